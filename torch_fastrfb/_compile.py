@@ -1,0 +1,33 @@
+"""``torch.compile`` with a private cache per use and an error that says what to do."""
+
+import types
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+
+R = TypeVar("R")
+
+
+def compiled(function: Callable[..., R], switch: str) -> Callable[..., R]:
+    """Compile ``function`` for static shapes. ``switch`` names the option that asked for it."""
+    # Dynamo limits the graphs kept per code object, and many unrelated uses share one function.
+    source: Any = function
+    private = types.FunctionType(
+        source.__code__.replace(), source.__globals__, source.__name__, None, source.__closure__
+    )
+    kernel = torch.compile(private, dynamic=False, fullgraph=True)
+
+    def call(*arguments: Any) -> R:
+        try:
+            result: R = kernel(*arguments)
+        except torch._dynamo.exc.TorchDynamoException as error:
+            cause = str(error).strip().splitlines()[0]
+            raise RuntimeError(
+                f"{switch}=True failed to compile ({cause}). It needs a C++ compiler for the CPU "
+                "(install g++ or clang++, or point CXX at one), Triton for CUDA, and proxes and "
+                f"operators that torch.compile can trace. {switch}=False needs none of these."
+            ) from error
+        return result
+
+    return call

@@ -1,0 +1,52 @@
+"""Run a forward and backward pass that training cannot notice."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_pre_hook
+
+
+@contextmanager
+def isolated(params: Iterable[Tensor]) -> Iterator[None]:
+    """Clear gradients for the block; restore them, module buffers and torch's RNG after it.
+
+    An optimizer does not know its modules, so they are noted as they are called.
+    """
+    grads: dict[Tensor, tuple[Tensor, Tensor] | None] = {}
+    buffers: list[tuple[nn.Module, str, Tensor, Tensor]] = []
+    seen: set[int] = set()
+
+    def set_aside(tensors: Iterable[Tensor]) -> None:
+        for param in tensors:
+            if param.is_leaf and param not in grads:
+                # The values are copied because DDP may alias .grad to a buffer that it reuses.
+                grads[param] = None if param.grad is None else (param.grad, param.grad.clone())
+                param.grad = None
+
+    def note(called: nn.Module, inputs: object) -> None:
+        for module in () if id(called) in seen else called.modules():
+            if id(module) not in seen:
+                seen.add(id(module))
+                set_aside(module.parameters(recurse=False))
+                for name, buffer in module.named_buffers(recurse=False):
+                    buffers.append((module, name, buffer, buffer.detach().clone()))
+
+    set_aside(params)
+    accelerators = {param.device for param in grads if not (param.is_cpu or param.is_meta)}
+    with ExitStack() as stack:
+        stack.enter_context(torch.random.fork_rng(devices=[]))
+        for device in accelerators:
+            if torch.get_device_module(device).is_available():
+                stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
+        stack.enter_context(register_module_forward_pre_hook(note))
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                yield
+        finally:
+            with torch.no_grad():
+                for param, kept in grads.items():
+                    param.grad = None if kept is None else kept[0].copy_(kept[1])
+                for module, name, buffer, value in buffers:
+                    setattr(module, name, buffer.copy_(value))

@@ -1,0 +1,21 @@
+"""When an accelerated method should start afresh."""
+
+from typing import Any
+
+
+def restart_due(residual: Any, opening: Any, latest: Any, age: Any, total: Any) -> Any:
+    """Decide on a restart, for numbers and 0-d tensors alike.
+
+    The three conditions are those of Applegate et al. (2021), Practical Large-Scale Linear
+    Programming using Primal-Dual Hybrid Gradient.
+
+    Args:
+        residual: the residual now.
+        opening: the residual at the last restart.
+        latest: the residual when this was last asked.
+        age: iterations since the last restart.
+        total: iterations in all.
+    """
+    fallen = residual <= 0.2 * opening
+    stalled = (residual <= 0.5 * opening) & (residual > latest)
+    return fallen | stalled | (age >= 0.36 * total)

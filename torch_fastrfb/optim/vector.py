@@ -1,0 +1,83 @@
+"""A list of tensors treated as one vector, with in-place multi-tensor arithmetic."""
+
+import torch
+from torch import Tensor
+
+from torch_fastrfb.prox.base import Scalar
+
+
+class Vector:
+    """Several tensors that an update rule sees as one.
+
+    Coefficients are Python numbers in an ordinary step. They are 0-d tensors when they were
+    computed on the device or when the step is compiled, so that new values need no new graph.
+    """
+
+    __slots__ = ("parts",)
+
+    def __init__(self, parts: list[Tensor]) -> None:
+        self.parts = parts
+
+    def copy_(self, other: "Vector") -> "Vector":
+        """self ← other."""
+        torch._foreach_copy_(self.parts, other.parts)
+        return self
+
+    def add_(self, other: "Vector", scale: Scalar = 1) -> "Vector":
+        """self ← self + scale·other."""
+        if isinstance(scale, Tensor):
+            torch._foreach_add_(self.parts, (other * scale).parts)
+        else:
+            torch._foreach_add_(self.parts, other.parts, alpha=scale)
+        return self
+
+    def sub_(self, other: "Vector", scale: Scalar = 1) -> "Vector":
+        """self ← self − scale·other."""
+        return self.add_(other, -scale)
+
+    def mul_(self, scale: Scalar) -> "Vector":
+        """self ← scale·self."""
+        torch._foreach_mul_(self.parts, self._operand(scale))
+        return self
+
+    def lerp_(self, other: "Vector", weight: Scalar) -> "Vector":
+        """self ← self + weight·(other − self)."""
+        if isinstance(weight, Tensor):
+            return self.add_(other - self, weight)
+        torch._foreach_lerp_(self.parts, other.parts, weight)
+        return self
+
+    def add_square_(self, other: "Vector", scale: Scalar) -> "Vector":
+        """self ← self + scale·other², coordinate by coordinate."""
+        if isinstance(scale, Tensor):
+            torch._foreach_addcmul_(self.parts, (other * scale).parts, other.parts)
+        else:
+            torch._foreach_addcmul_(self.parts, other.parts, other.parts, scale)
+        return self
+
+    def shift_(self, amount: Scalar) -> "Vector":
+        """self ← self + amount, in every coordinate."""
+        torch._foreach_add_(self.parts, [self._operand(amount)] * len(self.parts))
+        return self
+
+    def sqrt(self) -> "Vector":
+        """The square root of every coordinate, as a new vector."""
+        return Vector(list(torch._foreach_sqrt(self.parts)))
+
+    def __sub__(self, other: "Vector") -> "Vector":
+        return Vector(list(torch._foreach_sub(self.parts, other.parts)))
+
+    def __mul__(self, scale: Scalar) -> "Vector":
+        return Vector(list(torch._foreach_mul(self.parts, self._operand(scale))))
+
+    def __truediv__(self, other: "Vector") -> "Vector":
+        return Vector(list(torch._foreach_div(self.parts, other.parts)))
+
+    def _operand(self, scale: Scalar) -> Tensor:
+        """Wrap a number once; on the CPU the foreach kernels would wrap it for every tensor."""
+        first = self.parts[0]
+        if isinstance(scale, Tensor):
+            return scale.to(first.device, first.dtype)
+        if first.is_cpu and len(self.parts) > 2:
+            return first.new_full((), scale)
+        return scale  # type: ignore[return-value]

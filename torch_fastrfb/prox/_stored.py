@@ -1,0 +1,52 @@
+"""Proxes as plain data, so that checkpoints load with ``weights_only=True``."""
+
+import dataclasses
+from typing import Any
+
+from torch_fastrfb.prox import penalties, sets
+from torch_fastrfb.prox.base import Conjugate, Prox
+
+_BUILT_IN: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        Conjugate,
+        penalties.ElasticNet,
+        penalties.GroupL2,
+        penalties.L1,
+        penalties.SquaredL2,
+        sets.AffineSet,
+        sets.Box,
+        sets.L1Ball,
+        sets.L2Ball,
+        sets.NonNegative,
+        sets.Simplex,
+    )
+}
+_CUSTOM = {"kind": "custom"}
+
+
+def encode(prox: Any) -> dict[str, Any]:
+    """Describe a built-in prox in full, and any other by a marker."""
+    if type(prox) not in _BUILT_IN.values():
+        return dict(_CUSTOM)
+    if isinstance(prox, Conjugate):
+        primal = encode(prox.primal)
+        return primal if primal == _CUSTOM else {"kind": "Conjugate", "primal": primal}
+    arguments = {f.name: getattr(prox, f.name) for f in dataclasses.fields(prox) if f.init}
+    return {"kind": type(prox).__name__, **arguments}
+
+
+def decode(stored: dict[str, Any], live: Prox | None) -> Prox:
+    """Rebuild a prox. Code is never stored, so a user's own must be supplied as ``live``."""
+    arguments = dict(stored)
+    kind = arguments.pop("kind")
+    if kind == "custom":
+        if live is None or encode(live)["kind"] != "custom":
+            raise ValueError("it was saved with a custom prox; build the optimizer with that prox")
+        return live
+    if kind not in _BUILT_IN:
+        raise ValueError(f"it holds a prox {kind!r} unknown to this release; upgrade torch_fastrfb")
+    if kind == "Conjugate":
+        return decode(arguments["primal"], None).conjugate()
+    prox: Prox = _BUILT_IN[kind](**arguments)
+    return prox

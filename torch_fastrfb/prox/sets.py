@@ -1,0 +1,181 @@
+"""Projections onto convex sets."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torch_fastrfb._checks import number
+from torch_fastrfb.prox._blocks import Blockwise, Dim, check_dim, soft_threshold
+from torch_fastrfb.prox.base import Indicator, Scalar, rounding
+
+
+@dataclass(eq=False)
+class Box(Indicator):
+    """The set lower ≤ x ≤ upper. Bounds are numbers or tensors, and may be infinite.
+
+    Example:
+        >>> Box(-1.0, 1.0)(torch.tensor([-3.0, 0.5]))
+        tensor([-1.0000,  0.5000])
+    """
+
+    lower: Scalar = -math.inf
+    upper: Scalar = math.inf
+    separable = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.lower, Tensor):
+            self.lower = number("lower", self.lower, closed=True)
+        if not isinstance(self.upper, Tensor) and self.upper != math.inf:
+            self.upper = number("upper", self.upper)
+        ordered = self.lower <= self.upper
+        if not (ordered.all() if isinstance(ordered, Tensor) else ordered):
+            raise ValueError(f"Box needs lower <= upper, got {self.lower} and {self.upper}")
+
+    def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        return x.clamp(*self._bounds(x))
+
+    def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        def like_x(bound: Scalar) -> Tensor:
+            return bound.to(x) if isinstance(bound, Tensor) else x.new_full((), bound)
+
+        return like_x(self.lower), like_x(self.upper)
+
+    def _normal(self, x: Tensor, target: Tensor) -> Tensor:
+        lower, upper = self._bounds(x)
+        return target * torch.where(target < 0, x <= lower, x >= upper)
+
+    def _conjugate_subgradient(self, y: Tensor, target: Tensor) -> Tensor:
+        lower, upper = self._bounds(y)
+        return torch.where(y == 0, self(target), torch.where(y > 0, upper, lower))
+
+
+@dataclass(eq=False)
+class NonNegative(Box):
+    """The set x ≥ 0."""
+
+    lower: Scalar = field(default=0.0, init=False, repr=False)
+    upper: Scalar = field(default=math.inf, init=False, repr=False)
+
+
+@dataclass(eq=False)
+class _Ball(Blockwise, Indicator):
+    radius: float = 1.0
+    dim: Dim = None
+
+    def __post_init__(self) -> None:
+        self.radius = number("radius", self.radius, 0)
+        self.dim = check_dim(self.dim)
+
+    def _on_boundary(self, norm: Tensor) -> Tensor:
+        return norm >= self.radius * (1 - rounding(norm))
+
+    def _onto_simplex(self, x: Tensor) -> Tensor:
+        # Shifting by the maximum keeps the sums small, and rescaling removes what error is left.
+        x = x - self._max(x)
+        kept = (x - self._level(x, self.radius)).clamp(min=0)
+        return kept * (self.radius / self._sum(kept))
+
+    def _onto_face(self, y: Tensor, target: Tensor) -> Tensor:
+        """Project ``target`` onto the face of the simplex on which ⟨y, ·⟩ is largest."""
+        below = y < self._max(y) - rounding(y) * (self._max(y.abs()) + 1)
+        return self._onto_simplex(target.masked_fill(below, -math.inf))
+
+
+class L2Ball(_Ball):
+    """The set ‖block‖₂ ≤ radius, for the slices along ``dim`` (None: the whole tensor)."""
+
+    def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        return x * (self.radius / self._norm(x).clamp(min=self.radius))
+
+    def _normal(self, x: Tensor, target: Tensor) -> Tensor:
+        outward = self._sum(x * target).clamp(min=0) / self.radius**2
+        return x * outward * self._on_boundary(self._norm(x))
+
+    def _conjugate_subgradient(self, y: Tensor, target: Tensor) -> Tensor:
+        norm = self._norm(y)
+        return torch.where(norm > 0, self.radius * y / norm, self(target))
+
+
+class L1Ball(_Ball):
+    """The set ‖block‖₁ ≤ radius, for the slices along ``dim`` (None: the whole tensor)."""
+
+    def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        inside = self._sum(x.abs()) <= self.radius
+        return torch.where(inside, x, x.sign() * self._onto_simplex(x.abs()))
+
+    def _normal(self, x: Tensor, target: Tensor) -> Tensor:
+        support = x != 0
+        pull = torch.where(support, target * x.sign(), target.abs())
+        level = self._level(pull, 0.0, support).clamp(min=0)
+        normal = torch.where(support, level * x.sign(), target - soft_threshold(target, level))
+        return normal * self._on_boundary(self._sum(x.abs()))
+
+    def _conjugate_subgradient(self, y: Tensor, target: Tensor) -> Tensor:
+        face = y.sign() * self._onto_face(y.abs(), target * y.sign())
+        return torch.where(self._max(y.abs()) > 0, face, self(target))
+
+
+class Simplex(_Ball):
+    """The set x ≥ 0, Σ block = radius, for the slices along ``dim`` (None: the whole tensor).
+
+    Example:
+        >>> Simplex()(torch.tensor([1.0, 0.5, -1.0]))
+        tensor([0.7500, 0.2500, 0.0000])
+    """
+
+    def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        return self._onto_simplex(x)
+
+    def _normal(self, x: Tensor, target: Tensor) -> Tensor:
+        level = self._level(target, 0.0, x > 0)
+        return torch.where(x > 0, level, torch.minimum(target, level))
+
+    def _conjugate_subgradient(self, y: Tensor, target: Tensor) -> Tensor:
+        return self._onto_face(y, target)
+
+
+@dataclass(eq=False)
+class AffineSet(Indicator):
+    """The set Ax = b, for a dense A of full row rank. The tensor x is read flattened."""
+
+    A: Tensor
+    b: Tensor
+
+    def __post_init__(self) -> None:
+        A, b = self.A, self.b
+        if not (isinstance(A, Tensor) and isinstance(b, Tensor) and A.is_floating_point()):
+            raise ValueError("AffineSet needs floating-point tensors A and b")
+        if A.ndim != 2 or b.shape != A.shape[:1]:
+            raise ValueError(
+                f"AffineSet needs A of shape (m, n) and b of shape (m,), "
+                f"got {tuple(A.shape)} and {tuple(b.shape)}"
+            )
+        A = A.to_dense()
+        if not (A.isfinite().all() and b.isfinite().all()):
+            raise ValueError("AffineSet: A or b contains NaN or inf")
+        rows = torch.nn.functional.normalize(A, dim=1, eps=torch.finfo(A.dtype).tiny)
+        if (rank := int(torch.linalg.matrix_rank(rows))) < len(A):
+            raise ValueError(
+                f"AffineSet: A is rank-deficient (rank {rank}, {len(A)} rows); "
+                "remove the dependent rows"
+            )
+        self._basis, triangle = torch.linalg.qr(A.mT)
+        self._level = torch.linalg.solve_triangular(triangle.mT, b.to(A)[:, None], upper=False)
+
+    def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        return x - self._across(x, self._level.to(x))
+
+    def _across(self, x: Tensor, level: Scalar) -> Tensor:
+        basis = self._basis.to(x)
+        with torch.autocast(x.device.type, enabled=False):
+            return (basis @ (basis.mT @ x.reshape(-1, 1) - level)).view(x.shape)
+
+    def _normal(self, x: Tensor, target: Tensor) -> Tensor:
+        return self._across(target, 0.0)
+
+    def _conjugate_subgradient(self, y: Tensor, target: Tensor) -> Tensor:
+        stray = torch.linalg.vector_norm(y - self._across(y, 0.0))
+        outside = stray > rounding(y) * (torch.linalg.vector_norm(y) + 1)
+        return self(target).masked_fill(outside, math.inf)
