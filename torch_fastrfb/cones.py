@@ -35,14 +35,16 @@ class Zero(Cone):
         return torch.zeros_like(x)
 
     def dual(self) -> Cone:
-        return _Free()
+        return Free()
 
     def _normal(self, x: Tensor, target: Tensor) -> Tensor:
         return target
 
 
 @dataclass(eq=False)
-class _Free(Cone):
+class Free(Cone):
+    """The whole space: the dual of :class:`Zero`, and the prox that does nothing."""
+
     separable = True
 
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:

@@ -58,14 +58,6 @@ def complete(
             state[name] = torch.full((), value, dtype=scalar_dtype(param), device=param.device)
 
 
-def step_facts(rule: type[Rule], options: Group, count: int, lr: float) -> Step:
-    """Describe the step that consumes gradient number ``count``."""
-    done, half = divmod(count - 1, rule.gradients_per_iteration)
-    sign = -1.0 if options["maximize"] else 1.0
-    facts = {"k": done + 1.0, "first": count == 1, "half": half, "lr": lr, "sign": sign}
-    return Step(facts | rule.settings(options, count))
-
-
 class Bucket:
     """Parameters of one group that agree in step count, device and dtype."""
 
@@ -100,6 +92,11 @@ class Bucket:
         names = [name for name in buffer_names(self.rule, self.group) if name in first]
         scalars = {name: first[name] for name in self.rule.scalars(self.group) if name in first}
         return State({name: self.buffer(name) for name in names} | scalars)
+
+    def facts(self, count: int, lr: float) -> Step:
+        """Describe the step that consumes gradient number ``count``."""
+        done, half = divmod(count - 1, self.rule.gradients_per_iteration)
+        return self.rule.facts(self.group, done + 1.0, half, lr, first=count == 1)
 
     def proxes(self) -> list[Prox] | None:
         """Return each tensor's prox."""

@@ -22,7 +22,7 @@ def advance(
     first = w.parts[0]
     numbers = torch.tensor(list(floats.values()), dtype=first.dtype)
     signature = (first.device, first.dtype, *(part.shape for part in w.parts), proxes and proxes[0])
-    kernel = _kernel(rule, tuple(floats), flags, signature)
+    kernel = _kernel(rule, tuple(floats), flags, signature)  # type: ignore[arg-type]
     kernel(w, grad, s, numbers.to(first.device, non_blocking=True), proxes)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.optim import _shards
-from torch_fastrfb.optim._bucket import Bucket, Group, States, step_facts, working_dtype
+from torch_fastrfb.optim._bucket import Bucket, Group, States, working_dtype
 from torch_fastrfb.optim.rule import State, Step
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox.base import as_prox
@@ -59,4 +59,4 @@ def _last_step(bucket: Bucket) -> tuple[Vector, State, Step]:
         query = getattr(s, bucket.iterate)
         setattr(s, bucket.iterate, w)
         w = query
-    return w, s, step_facts(bucket.rule, bucket.group, bucket.count, bucket.states[0]["lr"])
+    return w, s, bucket.facts(bucket.count, bucket.states[0]["lr"])

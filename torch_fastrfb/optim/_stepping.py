@@ -4,16 +4,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._compile import _disable_dynamo
 
 from torch_fastrfb.optim import _fused, _shards
-from torch_fastrfb.optim._bucket import Bucket, Group, buckets, buffer_names, complete, step_facts
+from torch_fastrfb.optim._bucket import Bucket, Group, buckets, buffer_names, complete
 from torch_fastrfb.optim._options import learning_rate
 from torch_fastrfb.optim.rule import Rule, State, Step
 
 _States = dict[Tensor, dict[str, Any]]
 
 
-@torch._disable_dynamo  # a user's torch.compile would trace this anew for every step count
+@_disable_dynamo  # a user's torch.compile would trace this anew for every step count
 @torch.no_grad()
 def step(rule: type[Rule], groups: list[Group], states: _States) -> None:
     """Consume the gradients of ``groups``. Bad input raises before anything changes."""
@@ -68,7 +69,7 @@ def _advance(
     for group, lr, params in moving:
         for bucket in buckets(rule, group, params, states):
             bucket.read()
-            work.append((bucket, bucket.state(), step_facts(rule, group, bucket.count + 1, lr)))
+            work.append((bucket, bucket.state(), bucket.facts(bucket.count + 1, lr)))
     _adapt(rule, [item for item in work if rule.scalars(item[0].group)])
     for bucket, s, t in work:
         arguments = (bucket.w, bucket.gradient(), s, t, bucket.proxes())

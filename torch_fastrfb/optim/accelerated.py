@@ -61,7 +61,7 @@ class APEG(GameOptimizer):
     @classmethod
     def update(cls, w: Vector, g: Vector, s: State, t: Step, J: Resolvent) -> None:
         k = t.k
-        carried = s.r * ((k + 1) / (k + 2))
+        carried = s.r.times((k + 1) / (k + 2))
         J.descend(w.add_(carried), g, s.r)
         record(w, s)
         w.add_(s.d, (k + 1) / (k + 3)).sub_(carried.sub_(s.r), 5 * (k + 2) / (6 * (k + 3)))

@@ -1,6 +1,5 @@
 """The same rules, fed with an Adam-scaled gradient. No convergence theorem covers these."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,20 +23,22 @@ class AdamScaling(GameOptimizer):
     couples coordinates, √v̂ is averaged over each block, for the gradient step too.
     """
 
-    step_bound = None
+    @classmethod
+    def bound(cls, options: dict[str, Any]) -> float | None:
+        return None
 
     @classmethod
     def scale(
         cls, w: Vector, grad: Vector, s: State, t: Step, proxes: Sequence[Prox] | None
     ) -> tuple[Vector, Sequence[Scalar]]:
         if t.weight_decay is not None:
-            grad = (w * (t.sign * t.weight_decay)).add_(grad)
+            grad = w.times(t.sign * t.weight_decay).add_(grad)
         s.exp_avg_sq.mul_(1 - t.fresh2).add_square_(grad, t.fresh2)
         if t.fresh1 is not None:
             grad = s.exp_avg.lerp_(grad, t.fresh1)
         metric, rate = cls._metric(s, t, proxes), t.lr * t.root_bias2
         steps = [rate / part for part in metric.parts] if proxes else []
-        return (grad / metric).mul_(t.sign * rate / t.bias1), steps
+        return grad.over(metric).mul_(t.sign * rate / t.bias1), steps
 
     @classmethod
     def unscale(cls, s: State, t: Step, proxes: Sequence[Prox] | None) -> Vector:
@@ -64,13 +65,13 @@ class AdamScaling(GameOptimizer):
         number("weight_decay", options["weight_decay"], 0, closed=True)
 
     @classmethod
-    def settings(cls, options: dict[str, Any], count: int) -> dict[str, Any]:
+    def settings(cls, options: dict[str, Any], count: Scalar) -> dict[str, Any]:
         beta1, beta2 = map(float, options["betas"])
         return super().settings(options, count) | {
             "fresh1": 1 - beta1 if beta1 else None,
             "fresh2": 1 - beta2,
             "bias1": 1 - beta1**count,
-            "root_bias2": math.sqrt(1 - beta2**count),
+            "root_bias2": (1 - beta2**count) ** 0.5,
             "eps": float(options["eps"]),
             "weight_decay": float(options["weight_decay"]) or None,
         }

@@ -90,7 +90,7 @@ class _Shrinking(GameOptimizer):
                 raise ValueError(f"lr must be in [0, {limit:g}) for this lipschitz")
 
     @classmethod
-    def settings(cls, options: dict[str, Any], count: int) -> dict[str, Any]:
+    def settings(cls, options: dict[str, Any], count: Scalar) -> dict[str, Any]:
         return {"tightness": cls.tightness(options)}
 
     @classmethod
@@ -156,9 +156,12 @@ class EAG(_Shrinking, _ExtraAnchored):
     step_bound = 1 / 8
 
     @classmethod
+    def bound(cls, options: dict[str, Any]) -> float | None:
+        return cls.step_bound if options["lipschitz"] is None else 0.75
+
+    @classmethod
     def length(cls, s: State, t: Step) -> Scalar:
-        ratio: Scalar = getattr(s, "ratio", 1.0)
-        return ratio
+        return getattr(s, "ratio", 1.0)
 
 
 class NesterovEAG(_ExtraAnchored):
@@ -178,8 +181,7 @@ class NesterovEAG(_ExtraAnchored):
 
     @classmethod
     def length(cls, s: State, t: Step) -> Scalar:
-        ratio: Scalar = t.k / (t.k + 1) if t.half == 0 else 1.0
-        return ratio
+        return t.k / (t.k + 1) if t.half == 0 else 1.0
 
 
 class HalpernOGDA(_Shrinking):

@@ -9,6 +9,7 @@ from torch_fastrfb._checks import number
 from torch_fastrfb.optim.base import GameOptimizer, TwoStepOptimizer
 from torch_fastrfb.optim.rule import Resolvent, State, Step, record
 from torch_fastrfb.optim.vector import Vector
+from torch_fastrfb.prox.base import Scalar
 
 
 class GDA(GameOptimizer):
@@ -31,8 +32,7 @@ class GDA(GameOptimizer):
 
     @classmethod
     def displacement(cls, w: Vector, s: State, t: Step) -> Vector:
-        r: Vector = s.r
-        return r
+        return s.r
 
 
 class _LookAhead(GameOptimizer):
@@ -48,17 +48,20 @@ class _LookAhead(GameOptimizer):
 
     @classmethod
     def check(cls, options: dict[str, Any]) -> None:
-        if number("eta", options["eta"], 0) > 1:
+        if not 0 < number("eta", options["eta"]) <= 1:
             raise ValueError(f"eta must be a number in (0, 1], got {options['eta']!r}")
 
     @classmethod
-    def settings(cls, options: dict[str, Any], count: int) -> dict[str, Any]:
+    def bound(cls, options: dict[str, Any]) -> float | None:
+        return cls.step_bound and cls.step_bound * options["eta"]
+
+    @classmethod
+    def settings(cls, options: dict[str, Any], count: Scalar) -> dict[str, Any]:
         return {"eta": float(options["eta"])}
 
     @classmethod
     def displacement(cls, w: Vector, s: State, t: Step) -> Vector:
-        r: Vector = s.r
-        return r * 0.0 if t.first else r
+        return s.r.times(0.0) if t.first else s.r
 
 
 class ExtraGradient(_LookAhead, TwoStepOptimizer):

@@ -27,8 +27,7 @@ class _Inertial(GameOptimizer):
     @classmethod
     def clock(cls, s: State, t: Step) -> Scalar:
         """The k of the momentum and the correction."""
-        k: Scalar = t.k
-        return k
+        return t.k
 
     @classmethod
     def extrapolate(cls, w: Vector, scratch: Vector, s: State, t: Step) -> None:
@@ -41,7 +40,7 @@ class _Inertial(GameOptimizer):
     @classmethod
     def displacement(cls, w: Vector, s: State, t: Step) -> Vector:
         k = cls.clock(s, t)
-        return (w - s.z).mul_((k + t.alpha) / k).add_(s.r, t.c / k)
+        return w.minus(s.z).mul_((k + t.alpha) / k).add_(s.r, t.c / k)
 
 
 class FastRFB(_Inertial):
@@ -106,15 +105,14 @@ class FastRFB(_Inertial):
             number("c", options["c"], alpha / 2, alpha - 1, why="between alpha/2 and alpha - 1")
 
     @classmethod
-    def settings(cls, options: dict[str, Any], count: int) -> dict[str, Any]:
+    def settings(cls, options: dict[str, Any], count: Scalar) -> dict[str, Any]:
         alpha, c = float(options["alpha"]), options["c"]
         c = (alpha + 0.1 * (alpha - 2)) / 2 if c is None else float(c)
         return {"alpha": alpha, "c": c}
 
     @classmethod
     def clock(cls, s: State, t: Step) -> Scalar:
-        k: Scalar = getattr(s, "age", t.k)
-        return k
+        return getattr(s, "age", t.k)
 
     @classmethod
     def scalars(cls, options: dict[str, Any]) -> dict[str, float]:
@@ -173,5 +171,5 @@ class FastOGDA(_Inertial):
         cls.extrapolate(w, g, s, t)
 
     @classmethod
-    def settings(cls, options: dict[str, Any], count: int) -> dict[str, Any]:
+    def settings(cls, options: dict[str, Any], count: Scalar) -> dict[str, Any]:
         return {"alpha": float(options["alpha"]), "c": options["alpha"] / 2}

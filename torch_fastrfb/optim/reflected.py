@@ -36,8 +36,7 @@ class FRB(GameOptimizer):
 
     @classmethod
     def displacement(cls, w: Vector, s: State, t: Step) -> Vector:
-        r: Vector = s.r
-        return (r * 1.0).add_(s.change)
+        return s.r.times(1.0).add_(s.change)
 
 
 class PFBF(FRB):
@@ -79,5 +78,4 @@ class RFB(GameOptimizer):
 
     @classmethod
     def displacement(cls, w: Vector, s: State, t: Step) -> Vector:
-        r: Vector = s.r
-        return r
+        return s.r

@@ -1,7 +1,7 @@
 """What an update rule is, apart from the bookkeeping of an optimizer or a solver."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import Tensor
 
@@ -16,11 +16,10 @@ class Names:
         for name, value in values.items():
             setattr(self, name, value)
 
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(name)
+    if TYPE_CHECKING:
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, value)
+        def __getattr__(self, name: str) -> Any: ...
+        def __setattr__(self, name: str, value: Any) -> None: ...
 
 
 class State(Names):
@@ -58,7 +57,7 @@ class Resolvent:
         steps = [step * scale for step in self.steps]
         resolved = Vector([self.proxes[i](part, steps[i]) for i, part in enumerate(x.parts)])
         if r is not None:
-            moved = x - resolved
+            moved = x.minus(resolved)
             r.add_(moved)
             if self.xi is not None:
                 self.xi.copy_(Vector([part / steps[i] for i, part in enumerate(moved.parts)]))
@@ -102,7 +101,12 @@ class Rule:
         """Raise ValueError if a group's options break the method's conditions."""
 
     @classmethod
-    def settings(cls, options: dict[str, Any], count: int) -> dict[str, Any]:
+    def bound(cls, options: dict[str, Any]) -> float | None:
+        """Return :attr:`step_bound` as these options change it."""
+        return cls.step_bound
+
+    @classmethod
+    def settings(cls, options: dict[str, Any], count: Scalar) -> dict[str, Any]:
         """Return what :meth:`update` reads from ``t`` at gradient number ``count``.
 
         Floats may change without recompiling a fused step. Branch only on bools and None.
@@ -117,8 +121,7 @@ class Rule:
     @classmethod
     def displacement(cls, w: Vector, s: State, t: Step) -> Vector:
         """Return ±(z_k − z_{k−1}) after step ``t``."""
-        d: Vector = s.d
-        return d
+        return s.d
 
     @classmethod
     def scalars(cls, options: dict[str, Any]) -> dict[str, float]:
@@ -144,13 +147,19 @@ class Rule:
         cls, w: Vector, grad: Vector, s: State, t: Step, proxes: Sequence[Prox] | None
     ) -> tuple[Vector, Sequence[Scalar]]:
         """Return γF(w) as a new vector, and each tensor's step for its prox."""
-        return grad * (t.sign * t.lr), [t.lr] * len(w.parts)
+        return grad.times(t.sign * t.lr), [t.lr] * len(w.parts)
 
     @classmethod
     def unscale(cls, s: State, t: Step, proxes: Sequence[Prox] | None) -> Vector:
         """Return ``s.r`` in the gradient's units."""
-        r: Vector = s.r
-        return r * (1 / t.lr)
+        return s.r.times(1 / t.lr)
+
+    @classmethod
+    def facts(cls, options: dict[str, Any], k: Any, half: int, lr: Scalar, first: bool) -> Step:
+        """Gather the ``t`` of one step."""
+        sign = -1.0 if options["maximize"] else 1.0
+        settings = cls.settings(options, (k - 1) * cls.gradients_per_iteration + half + 1)
+        return Step({"k": k, "first": first, "half": half, "lr": lr, "sign": sign, **settings})
 
     @classmethod
     def advance(

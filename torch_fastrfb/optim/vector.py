@@ -26,7 +26,7 @@ class Vector:
     def add_(self, other: "Vector", scale: Scalar = 1) -> "Vector":
         """self ← self + scale·other."""
         if isinstance(scale, Tensor):
-            torch._foreach_add_(self.parts, (other * scale).parts)
+            torch._foreach_add_(self.parts, other.times(scale).parts)
         else:
             torch._foreach_add_(self.parts, other.parts, alpha=scale)
         return self
@@ -43,14 +43,14 @@ class Vector:
     def lerp_(self, other: "Vector", weight: Scalar) -> "Vector":
         """self ← self + weight·(other − self)."""
         if isinstance(weight, Tensor):
-            return self.add_(other - self, weight)
+            return self.add_(other.minus(self), weight)
         torch._foreach_lerp_(self.parts, other.parts, weight)
         return self
 
     def add_square_(self, other: "Vector", scale: Scalar) -> "Vector":
         """self ← self + scale·other², coordinate by coordinate."""
         if isinstance(scale, Tensor):
-            torch._foreach_addcmul_(self.parts, (other * scale).parts, other.parts)
+            torch._foreach_addcmul_(self.parts, other.times(scale).parts, other.parts)
         else:
             torch._foreach_addcmul_(self.parts, other.parts, other.parts, scale)
         return self
@@ -64,13 +64,16 @@ class Vector:
         """The square root of every coordinate, as a new vector."""
         return Vector(list(torch._foreach_sqrt(self.parts)))
 
-    def __sub__(self, other: "Vector") -> "Vector":
+    def minus(self, other: "Vector") -> "Vector":
+        """self − other, as a new vector."""
         return Vector(list(torch._foreach_sub(self.parts, other.parts)))
 
-    def __mul__(self, scale: Scalar) -> "Vector":
+    def times(self, scale: Scalar) -> "Vector":
+        """scale·self, as a new vector."""
         return Vector(list(torch._foreach_mul(self.parts, self._operand(scale))))
 
-    def __truediv__(self, other: "Vector") -> "Vector":
+    def over(self, other: "Vector") -> "Vector":
+        """self/other, coordinate by coordinate, as a new vector."""
         return Vector(list(torch._foreach_div(self.parts, other.parts)))
 
     def _operand(self, scale: Scalar) -> Tensor:

@@ -1,0 +1,30 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+from tests.table import METHODS
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+torch.set_num_threads(1)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seeded_in_a_scratch_folder(tmp_path, monkeypatch):
+    torch.manual_seed(0)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(params=METHODS, ids=str)
+def method(request):
+    """Every optimizer."""
+    return request.param
+
+
+@pytest.fixture(params=[row for row in METHODS if row.kind.takes_prox], ids=str)
+def proximal(request):
+    """Every optimizer that takes a prox."""
+    return request.param

@@ -1,0 +1,51 @@
+"""One row per optimizer. Every contract test runs on every row."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch_fastrfb as lib
+from tests import formulas as f
+
+
+@dataclass
+class Row:
+    kind: type
+    formula: Callable
+    options: dict = field(default_factory=dict)
+    label: str = ""
+
+    def __str__(self):
+        return self.kind.__name__ + self.label
+
+    def __call__(self, params, lr=0.05, **options):
+        return self.kind(params, lr=lr, **self.options | options)
+
+    @property
+    def scaled(self):
+        return "betas" in self.options
+
+
+METHODS = [
+    Row(lib.FastRFB, f.fast_rfb),
+    Row(lib.FastOGDA, f.fast_ogda),
+    Row(lib.ExtraGradient, f.extragradient, {"eta": 0.8}),
+    Row(lib.OGDA, f.ogda, {"eta": 0.8}),
+    Row(lib.FBF, f.fbf),
+    Row(lib.PFBF, f.pfbf),
+    Row(lib.FRB, f.frb),
+    Row(lib.RFB, f.rfb),
+    Row(lib.ARG, f.arg),
+    Row(lib.AEG, f.aeg),
+    Row(lib.APEG, f.apeg),
+    Row(lib.PEAG, f.peag),
+    Row(lib.EAG, f.eag),
+    Row(lib.EAG, f.eag, {"lipschitz": 2.0}, "-V"),
+    Row(lib.NesterovEAG, f.nesterov_eag),
+    Row(lib.HalpernOGDA, f.halpern_ogda),
+    Row(lib.GDA, f.gda),
+    Row(lib.FastRFB, f.restarted_fast_rfb, {"restart": True, "alpha": 5, "c": 3.5}, "-restart"),
+    Row(lib.FastRFBAdam, f.adam_scaled(f.fast_rfb), {"betas": (0.0, 0.99), "alpha": 6, "c": 4}),
+    Row(lib.FastOGDAAdam, f.adam_scaled(f.fast_ogda), {"betas": (0.3, 0.9), "alpha": 4}),
+    Row(lib.ExtraAdam, f.adam_scaled(f.extragradient), {"betas": (0.5, 0.9), "weight_decay": 0.1}),
+    Row(lib.OptimisticAdam, f.adam_scaled(f.frb), {"betas": (0.5, 0.9), "eps": 1e-3}),
+]
