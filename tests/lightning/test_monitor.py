@@ -1,0 +1,119 @@
+import functools
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.games import Nets, batches, flat, same
+from tests.lightning.helpers import Automatic, Manual, Memory, loader, trainer
+from torch_fastrfb import FastRFB, FastRFBAdam
+from torch_fastrfb.lightning import ConvergenceMonitor
+from torch_fastrfb.optim import _metrics
+
+PLAYERS = ("total", "generator", "discriminator")
+
+
+def logged(model, data, monitor, every=2, **options):
+    memory = Memory()
+    trainer(monitor, logger=memory, log_every_n_steps=every, **options).fit(model, loader(data))
+    return {
+        step: {k: v for k, v in row.items() if k != "epoch"} for step, row in memory.rows.items()
+    }
+
+
+def test_values_match_the_optimizers_own(method):
+    model, nets = Automatic(method), Nets()
+    rows = logged(model, batches(4), ConvergenceMonitor(exact=True))
+    opt, expected = method(nets.groups()), {}
+    for step, batch in enumerate(batches(4)):
+        nets.fit(opt, [batch])
+        measures = {
+            "velocity": opt.velocity,
+            "tangent_residual_estimate": opt.tangent_residual,
+            "tangent_residual": functools.partial(
+                opt.tangent_residual, lambda batch=batch: opt.game_loss(**nets(batch)).backward()
+            ),
+        }
+        expected[step] = {
+            f"{tag}/{player}": float(measure(group=None if player == "total" else player))
+            for tag, measure in measures.items()
+            for player in PLAYERS
+        }
+    assert rows == {step: pytest.approx(expected[step], rel=1e-5) for step in (1, 3)}
+    same(flat(model), flat(nets))
+
+
+@pytest.mark.parametrize("build", [FastRFBAdam, torch.optim.Adam])
+def test_several_optimizers_under_manual_optimization_share_the_tags(build):
+    def total(module, batch):
+        return sum(Nets.forward(module, batch).values())
+
+    (row,) = logged(Manual(build), batches(2), ConvergenceMonitor(exact=total)).values()
+    quantities = ("velocity", "tangent_residual_estimate", "tangent_residual")
+    assert set(row) == {f"{quantity}/{player}" for quantity in quantities for player in PLAYERS}
+    parts = torch.tensor([row["velocity/generator"], row["velocity/discriminator"]])
+    assert row["velocity/total"] == pytest.approx(parts.norm().item())
+
+
+def test_stock_sgd_moves_lr_times_its_gradient():
+    model = Manual(functools.partial(torch.optim.SGD, lr=0.1))
+    (row,) = logged(model, batches(2), ConvergenceMonitor()).values()
+    gradient = torch.cat([p.grad.flatten() for p in model.generator.parameters()]).norm().item()
+    assert row["tangent_residual_estimate/generator"] == pytest.approx(gradient)
+    assert row["velocity/total"] == pytest.approx(0.1 * row["tangent_residual_estimate/total"])
+
+
+def test_a_bound_is_tagged_as_one():
+    model = Automatic(lambda groups: FastRFB(groups, 0.1, prox=lambda x, step: x.clamp(max=0.3)))
+    (row,) = logged(model, batches(2), ConvergenceMonitor(exact=True)).values()
+    assert "tangent_residual_bound/total" in row
+    assert "tangent_residual/total" not in row
+
+
+@pytest.mark.parametrize(
+    "build", [lambda: Automatic(FastRFBAdam), lambda: Manual(torch.optim.Adam)]
+)
+def test_nothing_is_measured_on_other_steps(build, monkeypatch):
+    for name in ("velocity", "estimate", "residual"):
+        monkeypatch.setattr(_metrics, name, lambda *_: pytest.fail("measured"))
+    assert logged(build(), batches(4), ConvergenceMonitor(), every=5) == {}
+
+
+def test_accumulated_batches_are_not_steps():
+    rows = logged(
+        Automatic(FastRFBAdam), batches(8), ConvergenceMonitor(), accumulate_grad_batches=2
+    )
+    assert list(rows) == [1, 3]
+
+
+def test_callbacks_can_watch_even_when_epochs_are_shorter_than_the_interval():
+    stopper = EarlyStopping("velocity/total", stopping_threshold=1e3)
+    saver = ModelCheckpoint("best", monitor="tangent_residual_estimate/generator")
+    fit = trainer(ConvergenceMonitor(), stopper, saver, max_epochs=5, limit_val_batches=0)
+    fit.fit(Automatic(FastRFBAdam), loader(batches(3)))
+    assert fit.global_step == 3
+    expected = fit.optimizers[0].tangent_residual(group="generator").item()
+    assert saver.best_model_score.item() == pytest.approx(expected)
+
+
+def test_tensorboard_gets_the_curves():
+    board = TensorBoardLogger(".")
+    fit = trainer(ConvergenceMonitor(), logger=board, log_every_n_steps=2)
+    fit.fit(Automatic(FastRFBAdam), loader(batches(6)))
+    events = EventAccumulator(board.log_dir).Reload()
+    assert [event.step for event in events.Scalars("velocity/generator")] == [1, 3, 5]
+
+
+@pytest.mark.parametrize("build", [FastRFBAdam, torch.optim.Adam])
+def test_nan_is_reported_with_its_player(build):
+    data = batches(1)
+    data[0][0, 0] = torch.nan  # in the real data, which the discriminator meets first
+    with pytest.warns(RuntimeWarning, match="'discriminator' is nan at step .* lr is too large"):
+        logged(Manual(build), data, ConvergenceMonitor(), every=1)
+
+
+def test_exact_needs_a_loss_under_manual_optimization():
+    with pytest.raises(ValueError, match="lambda module, batch"):
+        logged(Manual(FastRFBAdam), batches(2), ConvergenceMonitor(exact=True))

@@ -1,0 +1,114 @@
+"""What must hold for every optimizer under a Trainer."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
+from lightning.pytorch.plugins import MixedPrecision
+
+from tests.games import Nets, batches, close, flat, same
+from tests.lightning.helpers import Automatic, Manual, loader, trainer
+from torch_fastrfb import FastRFBAdam
+from torch_fastrfb.lightning import IterateSwap
+
+
+def iterates(method, data):
+    """The iterate after each step of a plain loop, and the last query point."""
+    nets, found = Nets(), []
+    opt = method(nets.groups())
+    for batch in [None, *data]:
+        nets.fit(opt, [] if batch is None else [batch])
+        with opt.at_iterate():
+            found.append(flat(nets))
+    return found, flat(nets)
+
+
+def test_automatic_optimization_equals_a_plain_loop(method):
+    model, fit = Automatic(method), trainer(max_steps=5)
+    fit.fit(model, loader(batches(9)))
+    assert fit.fit_loop.epoch_loop.batch_progress.total.completed == 5
+    same(flat(model), iterates(method, batches(9)[:5])[1])
+
+
+def test_accumulation(method):
+    model, halves = Automatic(method), [half for batch in batches(3) for half in batch.chunk(2)]
+    trainer(accumulate_grad_batches=2).fit(model, loader(halves))
+    close(flat(model), iterates(method, batches(3))[1], 1e-8)
+
+
+def test_16_mixed_with_its_scaler(method):
+    model, nets, data = (
+        Automatic(method, torch.float32),
+        Nets(torch.float32),
+        batches(4, torch.float32),
+    )
+    scaler = torch.amp.GradScaler("cpu", init_scale=256.0)
+    plugin = MixedPrecision("16-mixed", "cpu", scaler)
+    trainer(plugins=[plugin]).fit(model, loader(data))
+    opt, scaler = method(nets.groups()), torch.amp.GradScaler("cpu", init_scale=256.0)
+    for batch in data:
+        opt.zero_grad()
+        with plugin.forward_context():
+            loss = opt.game_loss(**nets(batch))
+        scaler.scale(loss).backward()
+        scaler.step(opt), scaler.update()
+    same(flat(model), flat(nets))
+    assert not torch.equal(flat(model), flat(Nets(torch.float32)))
+
+
+def test_modes_work_through_the_lightning_wrapper(method):
+    class Swapping(Automatic):
+        def on_train_batch_end(self, *_):
+            wrapper = self.optimizers()
+            wrapper.eval()
+            assert not wrapper.optimizer.training
+            self.seen.append(flat(self))
+            wrapper.train()
+
+    trainer().fit(model := Swapping(method), loader(batches(3)))
+    same(model.seen, iterates(method, batches(3))[0][1:])
+
+
+def test_evaluation_and_every_checkpoint_hold_the_iterate(method):
+    data, once = batches(6), loader(batches(1))
+    expected, _ = iterates(method, data)
+    savers = [
+        ModelCheckpoint("val", "{step}", monitor="val", save_top_k=-1),
+        ModelCheckpoint("step", "{step}", every_n_train_steps=1, save_top_k=-1),
+        ModelCheckpoint("weights", "{step}", every_n_train_steps=5, save_weights_only=True),
+    ]
+    model, fit = Automatic(method), trainer(IterateSwap(), *savers, val_check_interval=3)
+    fit.fit(model, loader(data), once)
+    fit.test(model, once, verbose=False)
+    same(model.seen, [expected[step] for step in (0, 3, 6, 6)])  # the first is the sanity check
+    same(fit.predict(model, once), [expected[6]])
+
+    paths = list(Path().glob("*/step=*.ckpt"))
+    assert len(paths) == 9
+    for path in paths:
+        loaded = Automatic.load_from_checkpoint(path, weights_only=True)
+        same(flat(loaded), expected[int(path.stem[5:])])
+    trainer().validate(fresh := Automatic(), once, ckpt_path="val/step=3.ckpt", verbose=False)
+    same(fresh.seen, [expected[3]])
+
+    for path, done in (("val/step=3.ckpt", 3), ("step/step=4.ckpt", 4)):
+        # Lightning starts an ordinary loader from its beginning, so the rest is moved there.
+        rest, model = loader(data[done:] + data[:done]), Automatic(method)
+        trainer(IterateSwap()).fit(model, rest, ckpt_path=path, weights_only=True)
+        same(flat(model), expected[6])
+
+
+def test_the_swap_under_manual_optimization():
+    plain, swapped = Manual(FastRFBAdam), Manual(FastRFBAdam)
+    (reference := trainer()).fit(plain, loader(batches(4)))
+    trainer(IterateSwap()).fit(swapped, loader(batches(4)))
+    assert not torch.equal(flat(swapped), flat(plain))
+    for opt in reference.optimizers:
+        opt.eval()
+    same(flat(swapped), flat(plain))
+
+
+def test_two_weight_swappers_are_refused():
+    with pytest.raises(ValueError, match="both swap"):
+        trainer(IterateSwap(), StochasticWeightAveraging(0.1)).fit(Automatic(FastRFBAdam), [0])

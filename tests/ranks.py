@@ -1,0 +1,157 @@
+"""Run by two gloo processes for test_distributed.py. Each lists the scenarios that it passed."""
+
+import sys
+import traceback
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+from tests.games import Nets, batches, close, flat, same
+from tests.lightning.helpers import Automatic, Memory, loader, trainer
+from tests.table import METHODS
+from torch_fastrfb import paired_groups, prox
+from torch_fastrfb.lightning import GAN, ConvergenceMonitor
+
+
+def mine(data):
+    return [batch.chunk(2)[dist.get_rank()] for batch in data]
+
+
+def ddp(method):
+    nets, alone = Nets(), Nets()
+    wrapped = DistributedDataParallel(nets, gradient_as_bucket_view=True)
+    opt, reference = method(nets.groups()), method(alone.groups())
+    for batch in mine(batches(5)):
+        opt.zero_grad()
+        opt.game_loss(**wrapped(batch)).backward()
+        residual = opt.tangent_residual(
+            lambda batch=batch: opt.game_loss(**wrapped(batch)).backward()
+        )
+        opt.step()
+    alone.fit(reference, batches(5)[:4])
+    last = batches(5)[4]
+    close(
+        residual,
+        reference.tangent_residual(lambda: reference.game_loss(**alone(last)).backward()),
+        1e-8,
+    )
+    close(flat(nets), alone.fit(reference, [last]), 1e-8)
+
+
+def zero_sum(method, sharded):
+    nets = Nets()
+    if sharded:
+        mesh = init_device_mesh("cpu", (2,))
+        for module in (nets.generator, nets):
+            fully_shard(module, mesh=mesh)
+    proxes = [
+        {"prox": p} if method.kind.takes_prox else {} for p in (prox.L1(0.01), prox.L2Ball(0.5))
+    ]
+    groups = paired_groups(
+        nets.generator, nets.discriminator, True,
+        generator_options=proxes[0], discriminator_options=proxes[1],
+    )  # fmt: skip
+    return nets, method(groups)
+
+
+def play(nets, opt, data):
+    for batch in data:
+        opt.zero_grad()
+        (-nets(batch)["discriminator"]).backward()
+        opt.step()
+    whole = (p.full_tensor() if hasattr(p, "full_tensor") else p for p in nets.parameters())
+    return torch.cat([p.detach().flatten() for p in whole])
+
+
+def fsdp2(method):
+    (nets, opt), (alone, reference) = zero_sum(method, True), zero_sum(method, False)
+    data = batches(6)
+    close(play(nets, opt, mine(data[:5])), play(alone, reference, data[:5]), 1e-8)
+    close(opt.velocity(), reference.velocity(), 1e-8)
+    close(opt.tangent_residual(), reference.tangent_residual(), 1e-8)
+    close(
+        opt.tangent_residual(lambda: (-nets(mine(data)[0])["discriminator"]).backward()),
+        reference.tangent_residual(lambda: (-alone(data[0])["discriminator"]).backward()),
+        1e-8,
+    )
+    with torch.no_grad():
+        nets(data[0])
+        with opt.at_iterate(), reference.at_iterate():
+            close(nets(data[0]), alone(data[0]), 1e-8)
+    close(play(nets, opt, mine(data[5:])), play(alone, reference, data[5:]), 1e-8)
+
+
+def distributed_checkpoint(method):
+    (nets, opt), (twin, twin_opt) = zero_sum(method, True), zero_sum(method, True)
+    data = mine(batches(6))
+    play(nets, opt, data[:3])
+    dcp.save(dict(zip("mo", get_state_dict(nets, opt), strict=True)), checkpoint_id=str(method))
+    stored = dict(zip("mo", get_state_dict(twin, twin_opt), strict=True))
+    dcp.load(stored, checkpoint_id=str(method))
+    set_state_dict(twin, twin_opt, model_state_dict=stored["m"], optim_state_dict=stored["o"])
+    same(play(twin, twin_opt, data[3:]), play(nets, opt, data[3:]))
+
+
+class Started(LightningEnvironment):
+    creates_processes_externally = True
+
+
+def on_two_ranks(*callbacks, **options):
+    strategy = DDPStrategy(cluster_environment=Started())
+    return trainer(
+        *callbacks, strategy=strategy, devices=2, use_distributed_sampler=False, **options
+    )
+
+
+def lightning_ddp(method):
+    model, memory, alone = Automatic(method), Memory(), Nets()
+    fit = on_two_ranks(ConvergenceMonitor(exact=True), logger=memory, log_every_n_steps=2)
+    fit.fit(model, loader(mine(batches(4))))
+    opt, last = method(alone.groups()), batches(4)[3]
+    close(flat(model), alone.fit(opt, batches(4)), 1e-8)
+    exact = opt.tangent_residual(lambda: opt.game_loss(**alone(last)).backward())
+    expected = {"velocity": opt.velocity(), "tangent_residual_estimate": opt.tangent_residual()}
+    for tag, value in (expected | {"tangent_residual": exact}).items():
+        close(fit.callback_metrics[f"{tag}/total"].double(), value, 1e-5)
+
+
+def gan_module(method):
+    drawn = []
+
+    class Watched(GAN):
+        def noise(self, n):
+            drawn.append(super().noise(n))
+            return drawn[-1]
+
+    model = Watched(*Nets().children(), 3, method.kind.__name__, average_decay=0.9).double()
+    fit = on_two_ranks(accumulate_grad_batches=2, gradient_clip_val=1.0)
+    fit.fit(model, loader([batch[:, :2] for batch in mine(batches(4))]))
+    both = [None, None]
+    dist.all_gather_object(both, (flat(model), drawn[0]))
+    same(both[0][0], both[1][0])
+    assert not torch.equal(both[0][1], both[1][1]), "the ranks drew the same noise"
+
+
+SCENARIOS = (ddp, fsdp2, distributed_checkpoint, lightning_ddp, gan_module)
+
+if __name__ == "__main__":
+    rank = int(sys.argv[1])
+    dist.init_process_group("gloo", f"file://{Path('store').resolve()}", rank=rank, world_size=2)
+    with Path(f"rank-{rank}.txt").open("w", buffering=1) as passed:
+        for scenario in SCENARIOS:
+            for method in METHODS:
+                try:
+                    scenario(method)
+                except Exception:
+                    traceback.print_exc()
+                    sys.exit(f"{scenario.__name__} failed for {method}")
+                print(scenario.__name__, method, file=passed)
+    dist.destroy_process_group()

@@ -1,0 +1,33 @@
+"""Two real gloo processes on loopback; the scenarios are in ranks.py."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.ranks import SCENARIOS
+from tests.table import METHODS
+
+
+def test_every_scenario_for_every_optimizer():
+    shared = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "MASTER_ADDR": "127.0.0.1"}
+    shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    with Path("log.txt").open("w") as log:
+        ranks = [
+            subprocess.Popen(
+                [sys.executable, "-W", "ignore", "-m", "tests.ranks", rank],
+                env=shared | {"LOCAL_RANK": rank},
+                stdout=log,
+                stderr=log,
+            )
+            for rank in "01"
+        ]
+        try:
+            codes = [process.wait(timeout=420) for process in ranks]
+        finally:
+            for process in ranks:
+                process.kill()
+    assert codes == [0, 0], Path("log.txt").read_text()[-6000:]
+    expected = [f"{scenario.__name__} {method}" for scenario in SCENARIOS for method in METHODS]
+    for rank in "01":
+        assert Path(f"rank-{rank}.txt").read_text().splitlines() == expected

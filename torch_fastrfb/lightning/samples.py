@@ -1,0 +1,55 @@
+"""Pictures of a generator's progress."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
+
+from torch_fastrfb._checks import count
+from torch_fastrfb.lightning.swap import at_iterate
+from torch_fastrfb.vision.grid import tile
+
+
+class SampleGrid(Callback):
+    """Log images generated at the iterate, from fixed noise, to TensorBoard as ``samples``.
+
+    The module must map noise to images in [−1, 1] and have a ``latent_dim``, as :class:`GAN` does.
+
+    Args:
+        every_n_steps: the interval. The last step is logged too.
+        n: images in the grid.
+    """
+
+    def __init__(self, every_n_steps: int = 500, n: int = 64) -> None:
+        self.every_n_steps, self.n = count("every_n_steps", every_n_steps), count("n", n)
+        self._logged = 0
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if trainer.global_step % self.every_n_steps == 0:
+            self._log(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._log(trainer, pl_module)
+
+    def draw(self, trainer: Trainer, pl_module: LightningModule) -> Tensor:
+        """Return the grid as it is now, of shape (channels, height, width) in [0, 1]."""
+        latent_dim: Any = pl_module.latent_dim
+        noise = torch.randn(self.n, latent_dim, generator=torch.Generator().manual_seed(0))
+        modes = {module: module.training for module in pl_module.modules()}
+        try:
+            with at_iterate(trainer), torch.no_grad():
+                return tile(pl_module.eval()(noise.to(next(pl_module.parameters()))))
+        finally:
+            for module, training in modes.items():
+                module.training = training
+
+    def _log(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+        if boards and trainer.global_step != self._logged:
+            self._logged, grid = trainer.global_step, self.draw(trainer, pl_module)
+            for board in boards:
+                board.experiment.add_image("samples", grid, trainer.global_step)

@@ -1,0 +1,97 @@
+"""Show Lightning the iterate wherever it evaluates or saves a model."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import nn
+
+from torch_fastrfb.optim import GameOptimizer
+
+
+def game_optimizers(trainer: Trainer) -> list[GameOptimizer]:
+    """Return the trainer's optimizers that keep an iterate apart from the parameters."""
+    return [opt for opt in trainer.optimizers if isinstance(opt, GameOptimizer)]
+
+
+@contextmanager
+def at_iterate(trainer: Trainer) -> Iterator[None]:
+    """Hold every optimizer's iterate in the parameters."""
+    with ExitStack() as stack:
+        for opt in game_optimizers(trainer):
+            stack.enter_context(opt.at_iterate())
+        yield
+
+
+class IterateSwap(Callback):
+    """Validate, test, predict and save with the iterate rather than the query point.
+
+    During ``fit`` the module's ``state_dict()`` holds the iterate, and a checkpoint holds the
+    optimizers in eval mode, so it both serves without them and resumes exactly. After ``fit``
+    the module is left at the iterate. A run saved with this callback needs it to resume.
+    """
+
+    def __init__(self) -> None:
+        self._fit, self._validation = ExitStack(), ExitStack()
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        for callback in trainer.callbacks:  # type: ignore[attr-defined]
+            if any(kind.__name__.endswith("WeightAveraging") for kind in type(callback).__mro__):
+                raise ValueError(
+                    f"{type(callback).__name__} and IterateSwap would both swap the weights. Use "
+                    "GAN(average_decay=...), or update a torch.optim.swa_utils.AveragedModel "
+                    "inside opt.at_iterate()"
+                )
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for opt in game_optimizers(trainer):
+            opt.train()
+            self._fit.callback(opt.eval)
+        # A module hook, because save_weights_only=True skips on_save_checkpoint.
+        self._fit.enter_context(pl_module.register_state_dict_post_hook(_SaveIterate(trainer)))
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._fit.close()
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._validation.enter_context(at_iterate(trainer))
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._validation.close()
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self._validation.close()
+        self._fit.close()
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        for index, opt in enumerate(trainer.optimizers):
+            if isinstance(opt, GameOptimizer) and opt.training:
+                with opt.at_iterate():  # copied, since the live tensors are about to swap back
+                    stored = copy.deepcopy(trainer.strategy.optimizer_state(opt))
+                checkpoint["optimizer_states"][index] = stored
+
+
+class _SaveIterate:
+    """A ``state_dict`` hook that replaces trained parameters by copies of their iterates."""
+
+    def __init__(self, trainer: Trainer | None) -> None:
+        self.trainer = trainer
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _SaveIterate, (None,)  # a copy of the module is not being trained
+
+    def __call__(self, module: nn.Module, stored: dict[str, Any], prefix: str, _: Any) -> None:
+        if self.trainer is None:
+            return
+        groups = [g for opt in game_optimizers(self.trainer) for g in opt.param_groups]
+        trained = {param for group in groups if group["training"] for param in group["params"]}
+        with at_iterate(self.trainer):
+            for name, param in module.named_parameters(prefix[:-1], remove_duplicate=False):
+                if param in trained and stored.get(name, param) is not param:
+                    stored[name] = param.detach().clone()

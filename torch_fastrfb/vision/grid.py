@@ -1,0 +1,27 @@
+"""Many images as one picture."""
+
+import math
+from pathlib import Path
+
+from torch import Tensor
+from torch.nn import functional
+
+
+def tile(images: Tensor) -> Tensor:
+    """Arrange images in [−1, 1] as a square grid in [0, 1], at least 256 pixels wide."""
+    if images.ndim != 4:
+        raise ValueError(f"expected images (n, channels, height, width), got {tuple(images.shape)}")
+    columns = math.ceil(math.sqrt(len(images)))
+    framing = (1, 1, 1, 1, 0, 0, 0, -len(images) % columns)
+    framed = functional.pad((images.detach().float().cpu() + 1) / 2, framing).clamp(0, 1)
+    grid = framed.unflatten(0, (-1, columns)).permute(2, 0, 3, 1, 4).flatten(3).flatten(1, 2)
+    zoom = math.ceil(256 / grid.shape[-1])
+    return grid.repeat_interleave(zoom, 1).repeat_interleave(zoom, 2)
+
+
+def save_grid(grid: Tensor, path: str | Path) -> None:
+    """Write the result of :func:`tile` as an image file."""
+    from PIL import Image
+
+    pixels = (grid.nan_to_num() * 255).round().byte().permute(1, 2, 0).squeeze(2)
+    Image.fromarray(pixels.numpy()).save(path)
