@@ -1,0 +1,97 @@
+"""Placement and the absence of syncs: on a GPU if there is one, else on fake CUDA tensors."""
+
+import contextlib
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from torch_fastrfb import cones, prox
+from torch_fastrfb.benchmarks.lower_bound import fast_rfb_problem
+from torch_fastrfb.solvers import methods
+
+pytestmark = pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="CPU-only torch")
+
+
+@contextlib.contextmanager
+def cuda():
+    if not torch.cuda.is_available():
+        with FakeTensorMode(allow_non_fake_inputs=True):
+            yield
+        return
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        yield
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+
+
+def test_the_harness_catches_syncs_and_stray_tensors():
+    with cuda():
+        x = torch.ones(3, device="cuda")
+        with pytest.raises(RuntimeError):
+            x.sum().item()
+        with pytest.raises(RuntimeError):
+            x + torch.ones(3)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_steps_swaps_and_metrics(method, dtype):
+    with cuda():
+        params = [torch.ones(4, 3, device="cuda", dtype=dtype) for _ in range(4)]
+        groups = [{"params": params[:3]}, {"params": params[3:], "maximize": True}]
+        if method.kind.takes_prox:
+            groups[0]["prox"], groups[1]["prox"] = prox.L1(0.1), prox.Simplex(dim=1)
+        opt = method(groups)
+
+        def closure():
+            for param in params:
+                param.grad = param * 2
+
+        for _ in range(3):
+            opt.step(closure)
+        opt.load_state_dict(opt.state_dict())
+        values = [opt.velocity(), opt.tangent_residual(), opt.tangent_residual(closure)]
+        held = [t for state in opt.state.values() for t in state.values() if torch.is_tensor(t)]
+        assert all(tensor.is_cuda for tensor in values + held)
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        prox.ElasticNet(),
+        prox.SquaredL2(),
+        prox.GroupL2(),
+        prox.Box(-1.0, 1.0),
+        prox.L2Ball(),
+        prox.L1Ball(),
+        prox.L1Ball().conjugate(),
+        cones.Product((cones.Zero(), 1), (cones.SecondOrder(), 3)),
+    ],
+    ids=lambda operator: type(operator).__name__,
+)
+def test_proxes(operator):
+    with cuda():
+        x = torch.ones(4, device="cuda")
+        assert operator(x, 0.5).is_cuda
+        assert operator.subgradient(x, x).is_cuda
+
+
+@pytest.mark.parametrize("name", ["auto", "fast_rfb", "condat_vu", "nonergodic", "apd"])
+def test_solver_iterations(name):
+    """Set-up and checks read values by design, so the problem is built first and then moved."""
+    problem = fast_rfb_problem(6)
+    runner = methods.build(name, problem, {})
+    h = problem.smooth[0]
+    mode = (
+        contextlib.nullcontext()
+        if torch.cuda.is_available()
+        else FakeTensorMode(allow_non_fake_inputs=True)
+    )
+    with mode:
+        problem.b, h.linear = problem.b.to("cuda"), h.linear.to("cuda")
+        start = [part.to("cuda") for part in problem.start]
+        with cuda() if torch.cuda.is_available() else contextlib.nullcontext():
+            runner.tune()
+            runner.reset(start)
+            assert all(part.is_cuda for part in runner.run(3)[1])

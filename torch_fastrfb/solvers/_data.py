@@ -1,0 +1,64 @@
+"""Checks of a problem's tensors, and arithmetic on points made of several."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Point = list[Tensor]
+"""[x] or [x, y]."""
+
+
+def checked(name: str, value: Any, like: Tensor | None = None) -> Tensor:
+    """Detach ``value``, if it is finite and matches ``like`` in shape, dtype and device."""
+    if not isinstance(value, Tensor):
+        kind = type(value).__name__
+        raise ValueError(f"{name} must be a tensor, got {kind}; convert it with torch.as_tensor")
+    if like is not None:
+        for attribute in ("shape", "dtype", "device"):
+            got, expected = getattr(value, attribute), getattr(like, attribute)
+            if got != expected:
+                remedy = "" if attribute == "shape" else f"; convert it with .to({expected})"
+                raise ValueError(
+                    f"{name} has {attribute} {got}, but the problem needs {expected}{remedy}"
+                )
+    if value.dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"{name} must be float32 or float64, got {value.dtype}; use .double()")
+    entries = value if value.layout == torch.strided else value.to_sparse_coo().coalesce().values()
+    if not entries.isfinite().all():
+        raise ValueError(f"{name} contains NaN or inf")
+    return value.detach()
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    """The inner product over all entries."""
+    return float(torch.dot(a.reshape(-1), b.reshape(-1)))
+
+
+def length(point: Sequence[Tensor]) -> float:
+    """The Euclidean norm over all parts."""
+    return math.sqrt(sum(dot(part, part) for part in point))
+
+
+def distance(a: Sequence[Tensor], b: Sequence[Tensor]) -> float:
+    """The Euclidean distance over all parts."""
+    return length([p - q for p, q in zip(a, b, strict=True)])
+
+
+def flatten(point: Sequence[Tensor]) -> Tensor:
+    """Join the parts in one vector."""
+    return torch.cat([part.reshape(-1) for part in point])
+
+
+def unflatten(vector: Tensor, like: Sequence[Tensor]) -> Point:
+    """Undo :func:`flatten`."""
+    pieces = vector.split([part.numel() for part in like])
+    return [piece.view(part.shape) for piece, part in zip(pieces, like, strict=True)]
+
+
+def probe(like: Tensor, seed: int = 0) -> Tensor:
+    """A random tensor that neither reads nor advances the global random state."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(like.shape, generator=generator, dtype=like.dtype).to(like.device)

@@ -1,0 +1,171 @@
+"""What a method is, and how its iterations are run in blocks."""
+
+import time
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fastrfb._checks import number
+from torch_fastrfb._compile import compiled
+from torch_fastrfb.solvers._data import Point
+from torch_fastrfb.solvers.bilinear import BilinearSaddle
+from torch_fastrfb.solvers.problems import Problem
+
+UNROLL = 10
+"""Iterations in one compiled call."""
+
+MARGIN = 0.99
+"""Default steps are this share of their bound."""
+
+Tensors = dict[str, Any]
+"""A method's state: tensors and lists of tensors, by name."""
+
+
+class Method(ABC):
+    """An iteration in two halves: :meth:`schedule` on the host, :meth:`iterate` on tensors.
+
+    ``iterate`` gets the scheduled numbers as floats, or as 0-d tensors when it is compiled.
+    """
+
+    resolved = True
+    """Whether :meth:`point` is an output of the proxes."""
+    adaptive = False
+    """Whether the steps may follow estimated constants down as well as up."""
+    steps_follow_constants = True
+    """False once the user has set the steps."""
+    compilable = True
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.k, self.compile_seconds = problem, 0, 0.0
+        self.state: Tensors = {}
+        self.observer: Callable[[Point], Tensor] | None = None
+        """If set, it is applied after every iteration, and the results kept in ``observed``."""
+        self.observed: list[Tensor] = []
+        self._compiled: Callable[..., Any] | None = None
+
+    def tune(self) -> None:  # noqa: B027
+        """Choose the steps from the problem's constants as they now stand."""
+
+    @abstractmethod
+    def initial(self, point: Point) -> Tensors:
+        """Return the state at ``point``."""
+
+    @abstractmethod
+    def schedule(self) -> Sequence[float]:
+        """Return the numbers of iteration ``self.k``. It is called once for each, in order."""
+
+    @abstractmethod
+    def iterate(self, state: Tensors, *numbers: Any) -> Tensors:
+        """Take one iteration."""
+
+    def point(self, state: Tensors) -> Point:
+        """Return the iterate, in tensors that later iterations will not change."""
+        return [state["x"], state["y"]]
+
+    def review(self, total: int) -> None:  # noqa: B027
+        """Look at the run between blocks, ``total`` iterations in."""
+
+    def reset(self, point: Point) -> None:
+        """Start afresh from ``point``."""
+        self.k, self.state = 0, self.initial(point)
+
+    def compile(self) -> None:
+        """From now on, run whole blocks through ``torch.compile``."""
+        if not self.compilable:
+            raise ValueError("this method's iteration has data-dependent loops; drop compile=True")
+        self._compiled = compiled(Method._block, "compile")
+
+    def run(self, n: int) -> tuple[Point, Point]:
+        """Take ``n`` iterations, and return the last two iterates."""
+        rows = []
+        for _ in range(n):
+            self.k += 1
+            rows.append(self.schedule())
+        eager = n if self._compiled is None else n % UNROLL
+        if self._compiled is not None and not self.compile_seconds:
+            # The state's first tensors may alias or repeat, which would cost a second graph.
+            eager = eager or UNROLL
+        if eager:
+            previous = self._keep(*self._block(self.state, rows[:eager]))
+        if self._compiled is not None and eager < n:
+            like = self.problem.start[0]
+            table = torch.tensor(rows[eager:], dtype=like.dtype).to(like.device)
+            for numbers in table.split(UNROLL):
+                began = time.perf_counter()
+                previous = self._keep(*self._compiled(self, self.state, numbers))
+                self.compile_seconds = self.compile_seconds or time.perf_counter() - began
+        return previous, self.point(self.state)
+
+    def _block(self, state: Tensors, rows: Any) -> tuple[Tensors, Point, Tensor | None]:
+        seen = []
+        for index in range(len(rows)):
+            if index == len(rows) - 1:
+                previous = self.point(state)
+            state = self.iterate(state, *rows[index])
+            if self.observer is not None:
+                seen.append(self.observer(self.point(state)))
+        return state, previous, torch.stack(seen) if seen else None
+
+    def _keep(self, state: Tensors, previous: Point, seen: Tensor | None) -> Point:
+        self.state = state
+        if seen is not None:
+            self.observed.append(seen)
+        return previous
+
+
+class BilinearMethod(Method):
+    """A method that treats x and y in turn, with a step for each."""
+
+    problem: BilinearSaddle
+
+    def __init__(self, problem: Problem, tau: float | None = None, sigma: float | None = None):
+        if not isinstance(problem, BilinearSaddle):
+            raise ValueError(
+                "it needs a BilinearSaddle, Composite or ConeProgram; try 'auto' or 'fast_rfb'"
+            )
+        super().__init__(problem)
+        self.given = optional_step("tau", tau), optional_step("sigma", sigma)
+        self.steps_follow_constants = None in self.given
+
+
+def balance(
+    tau: float | None, sigma: float | None, floor_x: float, floor_y: float, coupling: float
+) -> tuple[float, float]:
+    """Fill in missing steps, so that (1/τ − floor_x)(1/σ − floor_y) = coupling²."""
+    coupling = coupling or 1.0
+    if tau is None:
+        room = coupling if sigma is None else 1 / sigma - floor_y
+        tau = 1 / (floor_x + (coupling**2 / room if room > 0 else coupling))
+    if sigma is None:
+        room = 1 / tau - floor_x
+        sigma = 1 / (floor_y + (coupling**2 / room if room > 0 else coupling))
+    return tau, sigma
+
+
+def optional_step(name: str, value: float | None) -> float | None:
+    """Check a step that the user may have left to the method."""
+    return None if value is None else number(name, value, 0)
+
+
+def require(holds: bool, condition: str, **values: float) -> None:
+    """Warn, by name, about steps that break a theorem's condition."""
+    if not holds:
+        given = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+        message = f"the convergence condition {condition} does not hold with {given}"
+        warnings.warn(message, stacklevel=2)
+
+
+def strong_convexity(problem: Problem, regime: str, *indices: int) -> list[float]:
+    """Return the moduli of f and g; raise if one that ``regime`` needs is zero."""
+    moduli = [prox.strong_convexity for prox in problem.proxes]
+    for index in indices:
+        if moduli[index] <= 0:
+            raise ValueError(
+                f"the {regime} regime needs a strongly convex prox on {'xy'[index]}, such as "
+                "prox.SquaredL2 or prox.ElasticNet"
+            )
+    return moduli

@@ -1,0 +1,150 @@
+"""What every problem offers the solvers, and the two problems with no linear structure."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torch_fastrfb.cones import Free
+from torch_fastrfb.prox.base import Prox, ProxLike, as_prox, check_fits
+from torch_fastrfb.solvers._data import Point, checked, length
+from torch_fastrfb.solvers.estimates import Lipschitz
+from torch_fastrfb.solvers.smooth import check_scalar, gradients
+
+
+class Problem(ABC):
+    """Find z with 0 ∈ M(z) + F(z), where z is [x] or [x, y] and M has one prox per part."""
+
+    def __init__(self, start: Point, **proxes: ProxLike | None) -> None:
+        self.start = start
+        self.proxes: list[Prox] = []
+        for part, (name, prox) in zip(start, proxes.items(), strict=True):
+            self.proxes.append(Free() if prox is None else as_prox(prox, name).to(part.device))
+            check_fits(self.proxes[-1], part, name)
+        self.constants: list[tuple[Lipschitz, slice]] = []
+        """The Lipschitz constants in use, each with the parts of z that it is about."""
+
+    @abstractmethod
+    def operator(self, point: Point) -> Point:
+        """Return F(z)."""
+
+    def check(self, point: Point) -> None:
+        """Raise ValueError unless a run can start from ``point``."""
+        for value, part in zip(self.operator(point), point, strict=True):
+            checked("F at the starting point", value, part)
+
+    def part(self, index: int, point: Point) -> Tensor:
+        """Return one part of F(z)."""
+        return self.operator(point)[index]
+
+    @property
+    def lipschitz(self) -> float:
+        """The Lipschitz constant of F."""
+        return self.constants[0][0].value
+
+    @property
+    def unconstrained(self) -> bool:
+        """Whether M is zero."""
+        return all(isinstance(prox, Free) for prox in self.proxes)
+
+    def measures(self, point: Point) -> dict[str, float]:
+        """Return those of objective, feasibility and complementarity that have a meaning."""
+        return {}
+
+    def infeasible(self, point: Point, previous: Point) -> bool:
+        """Whether the move from ``previous`` to ``point`` proves that nothing is feasible."""
+        return False
+
+    def tangent(self, point: Point) -> Point:
+        """Return the shortest vector in M(z) + F(z). Every prox must have a closed form."""
+        pairs = zip(self.proxes, point, self.operator(point), strict=True)
+        return [f if isinstance(p, Free) else f + p.subgradient(z, -f) for p, z, f in pairs]
+
+    def certify(self, point: Point, resolved: bool) -> tuple[Point, float]:
+        """Return a point to report, and its tangent residual or an upper bound on that.
+
+        ``resolved`` says that ``point`` came out of the proxes. An average or a projection of
+        such points has lost their exact zeros, and so has a large residual however near it is.
+        Then, and when a prox has no closed form, one forward-backward step supplies both a
+        nearby point and a subgradient there.
+        """
+        exact = all(prox.exact for prox in self.proxes)
+        if self.unconstrained or (resolved and exact):
+            residual = length(self.tangent(point))
+            if residual < math.inf or self.unconstrained:
+                return point, residual
+        step = 1 / (self.lipschitz or 1.0)
+        ahead = [z - step * f for z, f in zip(point, self.operator(point), strict=True)]
+        near = [prox(u, step) for prox, u in zip(self.proxes, ahead, strict=True)]
+        triples = zip(self.operator(near), ahead, near, strict=True)
+        bound = length([f + (u - z) / step for f, u, z in triples])
+        residual = length(self.tangent(near)) if exact else math.inf
+        return near, residual if residual < math.inf else bound
+
+
+class Inclusion(Problem):
+    """Find x with 0 ∈ M(x) + F(x), for a monotone F.
+
+    Args:
+        F: maps a tensor to one of the same shape.
+        x0: the starting point.
+        prox: the resolvent of M.
+        lipschitz: that of F. If left out it is estimated as the run goes.
+    """
+
+    def __init__(
+        self,
+        F: Callable[[Tensor], Tensor],
+        x0: Tensor,
+        prox: ProxLike | None = None,
+        lipschitz: float | None = None,
+    ) -> None:
+        super().__init__([checked("x0", x0)], prox=prox)
+        self.F = F
+        self.constants = [(Lipschitz(self.operator, lipschitz), slice(None))]
+        self.check(self.start)
+
+    def operator(self, point: Point) -> Point:
+        return [self.F(point[0])]
+
+
+class Saddle(Problem):
+    """min_x max_y f(x) + Φ(x, y) − g(y), for a smooth convex-concave Φ.
+
+    Args:
+        coupling: Φ, a torch function of two tensors.
+        x0: the minimizer's starting point.
+        y0: the maximizer's.
+        f: a prox.
+        g: a prox.
+        lipschitz: that of (∇ₓΦ, −∇ᵧΦ). If left out it is estimated as the run goes.
+    """
+
+    def __init__(
+        self,
+        coupling: Callable[[Tensor, Tensor], Tensor],
+        x0: Tensor,
+        y0: Tensor,
+        f: ProxLike | None = None,
+        g: ProxLike | None = None,
+        lipschitz: float | None = None,
+    ) -> None:
+        x0, y0 = checked("x0", x0), checked("y0", y0)
+        super().__init__([x0, checked("y0", y0, x0.new_empty(y0.shape))], f=f, g=g)
+        self.coupling = coupling
+        self.constants = [(Lipschitz(self.operator, lipschitz), slice(None))]
+        check_scalar("coupling", coupling, self.start)
+        self.check(self.start)
+
+    def operator(self, point: Point) -> Point:
+        descent, ascent = gradients(self.coupling, point, [0, 1])
+        return [descent, -ascent]
+
+    def part(self, index: int, point: Point) -> Tensor:
+        (gradient,) = gradients(self.coupling, point, [index])
+        return -gradient if index else gradient
+
+    def measures(self, point: Point) -> dict[str, float]:
+        (f, g), (x, y) = self.proxes, point
+        return {"objective": float(f.value(x) + self.coupling(x, y) - g.value(y))}

@@ -1,0 +1,103 @@
+"""Smooth convex terms."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_fastrfb.solvers._data import Point, checked, distance, length, probe
+from torch_fastrfb.solvers.estimates import Lipschitz, top_eigenvalue
+from torch_fastrfb.solvers.operators import LinearOperator, as_operator
+
+
+class Smooth:
+    """A convex torch function with a Lipschitz gradient, which autograd supplies.
+
+    A bare function is accepted wherever this is.
+
+    Args:
+        function: maps a tensor to a scalar tensor.
+        lipschitz: the gradient's constant. If left out it is estimated as the run goes.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], lipschitz: float | None = None):
+        if not callable(function):
+            raise ValueError(f"a smooth term must be a function or a Quadratic, got {function!r}")
+        self.function = function
+        self.constant = Lipschitz(lambda point: [self.gradient(point[0])], lipschitz)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """Return the gradient at ``x``."""
+        return gradients(self.function, [x], [0])[0]
+
+    def check(self, name: str, x: Tensor) -> None:
+        """Raise ValueError unless the term can be evaluated at ``x``."""
+        check_scalar(name, self.function, [x])
+        checked(f"the gradient of {name} at the starting point", self.gradient(x), x)
+
+
+class Quadratic(Smooth):
+    """½⟨x, Hx⟩ + ⟨linear, x⟩.
+
+    Args:
+        H: a symmetric positive semidefinite matrix or :class:`LinearOperator`, or None for a
+            linear function.
+        linear: a tensor shaped like x, or None.
+    """
+
+    def __init__(self, H: Tensor | LinearOperator | None, linear: Tensor | None = None) -> None:
+        if H is None and linear is None:
+            raise ValueError("Quadratic needs H, linear or both")
+        self.H = None if H is None else as_operator("H", H)
+        domain = None if self.H is None else self.H.domain
+        self.linear = None if linear is None else checked("linear", linear, domain)
+        super().__init__(self._value, 0.0 if self.H is None else _curvature(self.H))
+
+    def _value(self, x: Tensor) -> Tensor:
+        slope = self.gradient(x) if self.linear is None else self.gradient(x) + self.linear
+        return (x * slope).sum() / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        if self.H is None:
+            return self.linear  # type: ignore[return-value]
+        return self.H.forward(x) if self.linear is None else self.H.forward(x) + self.linear
+
+    def check(self, name: str, x: Tensor) -> None:
+        checked(name, self.linear if self.H is None else self.H.domain, x)
+
+
+def _curvature(H: LinearOperator) -> float:
+    if H.range.shape != H.domain.shape:
+        raise ValueError(f"H must be square, but maps {H.domain.shape} to {H.range.shape}")
+    x = probe(H.domain)
+    image = H.forward(x)
+    if distance([image], [H.adjoint(x)]) > torch.finfo(x.dtype).eps ** 0.5 * length([image]):
+        raise ValueError("H must be symmetric; pass (H + H.T) / 2")
+    if H.matrix is None and H._norm is not None:
+        return H.norm
+    top = top_eigenvalue(H.forward, x)  # this also refuses an indefinite H
+    return H.norm if H.matrix is not None and H.matrix.numel() <= 1 << 16 else top
+
+
+def gradients(function: Callable[..., Tensor], point: Point, wanted: Sequence[int]) -> Point:
+    """Differentiate ``function(*point)`` with respect to the ``wanted`` arguments."""
+    if torch.compiler.is_compiling():
+        return list(torch.func.grad(function, tuple(wanted))(*point))
+    with torch.enable_grad():
+        leaves = [part.detach().requires_grad_(i in wanted) for i, part in enumerate(point)]
+        value = function(*leaves)
+        if not value.requires_grad:
+            return [torch.zeros_like(point[i]) for i in wanted]
+        return list(torch.autograd.grad(value, [leaves[i] for i in wanted], materialize_grads=True))
+
+
+def check_scalar(name: str, function: Callable[..., Tensor], point: Point) -> None:
+    """Raise ValueError unless ``function(*point)`` is a scalar that autograd can follow."""
+    try:
+        with torch.enable_grad():
+            value = function(*(part.detach().requires_grad_() for part in point))
+    except (RuntimeError, IndexError, TypeError) as error:
+        shapes = " and ".join(f"{part.dtype} {tuple(part.shape)}" for part in point)
+        raise ValueError(f"{name} fails on {shapes}: {error}") from error
+    if not (isinstance(value, Tensor) and value.ndim == 0 and value.requires_grad):
+        raise ValueError(f"{name} must return a scalar tensor, computed with torch operations")
