@@ -1,0 +1,6 @@
+# The methods against Adam on Fashion-MNIST. Set root if the data are not Debian's.
+benchmark: gan
+task: fashion-mnist
+steps: 2000
+tuning_seeds: 2
+report_seeds: 5

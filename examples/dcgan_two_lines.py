@@ -1,0 +1,40 @@
+"""An ordinary alternating DCGAN loop. Only the two lines that build the optimizers are new."""
+
+import torch
+from jsonargparse import auto_cli
+from torch.nn.functional import softplus
+
+from torch_fastrfb import FastRFBAdam
+from torch_fastrfb.vision import Discriminator, Generator, load_images, save_grid, tile
+
+
+def main(source: str = "digits", steps: int = 2000, out: str = "dcgan_two_lines.png"):
+    torch.manual_seed(0)
+    images, _ = load_images(source)
+    channels, size = images.shape[1:3]
+    generator, discriminator = Generator(size, channels), Discriminator(size, channels)
+
+    # g_opt = torch.optim.Adam(generator.parameters(), lr=3e-3, betas=(0.5, 0.999))
+    # d_opt = torch.optim.Adam(discriminator.parameters(), lr=3e-3, betas=(0.5, 0.999))
+    g_opt = FastRFBAdam(generator.parameters(), lr=3e-3)
+    d_opt = FastRFBAdam(discriminator.parameters(), lr=3e-3)
+
+    for _ in range(steps):
+        real, fake = images[torch.randint(len(images), (64,))], generator(torch.randn(64, 64))
+        d_opt.zero_grad()
+        d_loss = softplus(-discriminator(real)) + softplus(discriminator(fake.detach()))
+        d_loss.mean().backward()
+        d_opt.step()
+
+        g_opt.zero_grad()
+        softplus(-discriminator(fake)).mean().backward()
+        g_opt.step()
+
+    g_opt.eval()  # optional: sample at the iterate rather than at the query point
+    samples = generator(torch.randn(64, 64)).detach()
+    save_grid(tile(samples), out)
+    return (samples.mean(0) - images.mean(0)).abs().mean().item()
+
+
+if __name__ == "__main__":
+    print(f"error of the mean image: {auto_cli(main):.3f}")

@@ -1,0 +1,39 @@
+"""The smallest circle around some points, with its centre kept below a line.
+
+The unknowns are (r, cx, cy). Each point p gives a second-order cone, ‖c − p‖ ≤ r, and the line
+gives one inequality. The multipliers single out the points that hold the circle in place.
+"""
+
+import torch
+from jsonargparse import auto_cli
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+from torch_fastrfb import cones
+from torch_fastrfb.solvers import ConeProgram, Quadratic, solve
+
+
+def main(n: int = 25, ceiling: float = -1.0, out: str = "enclosing_circle.png"):
+    torch.manual_seed(0)
+    points, eye = torch.randn(n, 2).double(), torch.eye(3).double()
+
+    # Ax − b ∈ −K: the slack b − Ax is (r, c − p) for each point, then ceiling − cy.
+    A = torch.cat([-eye.repeat(n, 1), eye[2:]])
+    b = torch.cat([torch.nn.functional.pad(-points, (1, 0)).flatten(), eye.new_tensor([ceiling])])
+    cone = cones.Product(*[(cones.SecondOrder(), 3)] * n, (cones.NonNegative(), 1))
+    result = solve(ConeProgram(A, b, cone, h=Quadratic(None, eye[0])))
+
+    radius, centre, holding = result.x[0], result.x[1:], result.y[:-1:3] > 1e-4
+    figure = Figure(figsize=(4.5, 4.5), layout="constrained")
+    axes = figure.subplots()
+    axes.add_patch(Circle(centre.tolist(), radius.item(), fill=False))
+    axes.axhline(ceiling, linestyle=":", color="grey")
+    axes.scatter(*points.T, c=["C3" if held else "C0" for held in holding])
+    axes.plot(*centre, "k+")
+    axes.set(aspect="equal", title=f"{result.status} in {result.iterations} iterations")
+    figure.savefig(out)
+    return radius.item(), (points - centre).norm(dim=1).max().item()
+
+
+if __name__ == "__main__":
+    print("radius, and distance of the farthest point:", auto_cli(main))

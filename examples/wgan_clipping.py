@@ -1,0 +1,32 @@
+"""A Wasserstein GAN whose weight clipping is a box prox, so the game is plainly zero-sum."""
+
+import torch
+from jsonargparse import auto_cli
+from torch import nn
+
+from torch_fastrfb import FastRFBAdam, paired_groups, prox
+from torch_fastrfb.vision import Generator, load_images, save_grid, tile
+
+
+def main(steps: int = 3000, out: str = "wgan_clipping.png"):
+    torch.manual_seed(0)
+    images, _ = load_images("digits")
+    generator = Generator(size=8, latent_dim=16)
+    critic = nn.Sequential(nn.Flatten(), nn.Linear(64, 512), nn.LeakyReLU(0.2), nn.Linear(512, 1))
+    clipped = {"prox": prox.Box(-0.1, 0.1)}
+    groups = paired_groups(generator, critic, zero_sum=True, discriminator_options=clipped)
+    opt = FastRFBAdam(groups, lr=3e-3)
+
+    for _ in range(steps):
+        real, fake = images[torch.randint(len(images), (128,))], generator(torch.randn(128, 16))
+        opt.zero_grad()
+        (critic(real).mean() - critic(fake).mean()).backward()
+        opt.step()
+
+    opt.eval()  # the iterate lies in the box; the query point may not
+    save_grid(tile(generator(torch.randn(64, 16))), out)
+    return max(param.abs().max().item() for param in critic.parameters())
+
+
+if __name__ == "__main__":
+    print(f"largest critic weight: {auto_cli(main):.3f}")

@@ -1,0 +1,35 @@
+"""A Wasserstein GAN with a gradient penalty: two losses from one forward pass."""
+
+import torch
+from jsonargparse import auto_cli
+from torch import nn
+
+from torch_fastrfb import FastRFBAdam, paired_groups
+from torch_fastrfb.vision import Generator, load_images, save_grid, tile
+
+
+def main(steps: int = 3000, out: str = "wgan_penalty.png"):
+    torch.manual_seed(0)
+    images, _ = load_images("digits")
+    generator = Generator(size=8, latent_dim=16)
+    critic = nn.Sequential(nn.Flatten(), nn.Linear(64, 512), nn.LeakyReLU(0.2), nn.Linear(512, 1))
+    opt = FastRFBAdam(paired_groups(generator, critic), lr=3e-3)
+
+    for _ in range(steps):
+        real, fake = images[torch.randint(len(images), (128,))], generator(torch.randn(128, 16))
+        between = real.lerp(fake, torch.rand(128, 1, 1, 1))
+        (slope,) = torch.autograd.grad(critic(between).sum(), between, create_graph=True)
+        penalty = (slope.flatten(1).norm(dim=1) - 1).square().mean()
+        distance = critic(real).mean() - critic(fake).mean()
+        opt.zero_grad()
+        opt.game_loss(generator=distance, discriminator=penalty - distance).backward()
+        opt.step()
+
+    opt.eval()
+    samples = generator(torch.randn(64, 16)).detach()
+    save_grid(tile(samples), out)
+    return (samples.mean(0) - images.mean(0)).abs().mean().item()
+
+
+if __name__ == "__main__":
+    print(f"error of the mean image: {auto_cli(main):.3f}")

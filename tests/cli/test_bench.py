@@ -1,0 +1,252 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+
+from torch_fastrfb.benchmarks import fast_ogda, fast_rfb, lower_bound, results
+from torch_fastrfb.cli import main
+
+ROOT = Path(__file__).parents[2]
+TINY = ["--n=4", "--starts=2", "--max_iter=600", "--methods=[FastRFB-10, FBF]", "--compile=false"]
+CLEAN = """benchmark: parameters
+n: 6
+iterations: 20
+alphas: [3.5]
+"""
+
+
+def cells(folder):
+    return results.load(Path(folder) / "results.json")["cells"]
+
+
+def refused(capsys, *arguments):
+    assert main(arguments) == 2
+    (line,) = capsys.readouterr().err.strip().splitlines()
+    return line
+
+
+def test_the_structured_matrix_is_the_papers():
+    A = torch.zeros(7, 7).double()
+    for i in range(6):
+        A[i, 5 - i], A[i, 6 - i] = -0.25, 0.25
+    A[6, 0] = 0.25
+    eye = torch.eye(7).double()
+    torch.testing.assert_close(
+        [lower_bound.apply_a(eye), lower_bound.apply_h(eye)], [A, 2 * A.T @ A]
+    )
+    assert lower_bound.norm_a(7) == pytest.approx(torch.linalg.matrix_norm(A, 2).item())
+    assert lower_bound.fast_rfb_problem(200).lipschitz == pytest.approx(1.117986)
+    for problem in (
+        lower_bound.fast_rfb_problem(30),
+        lower_bound.fast_rfb_problem(30, equality=False),
+        lower_bound.fast_ogda_problem(30),
+    ):
+        assert lower_bound.residuals(problem, lower_bound.solution(problem)) < 1e-12
+
+
+def test_fast_rfb_meets_the_papers_first_count():
+    cell = fast_rfb.iterations("cpu", "FastRFB-10", 200, 3, 21_500, seed=0, compile=False)
+    assert sum(cell["counts"][0]) / 3 == pytest.approx(21439.8, rel=1e-3)
+    assert cell["counts"][1] == [None] * 3
+
+
+def test_compiled_blocks_keep_the_exact_counts():
+    stepped, compiled = (
+        fast_rfb.iterations("cpu", "FastRFB-5", 8, 3, 5000, 0, c) for c in (False, True)
+    )
+    assert all(stepped["counts"][2])
+    assert compiled["counts"] == stepped["counts"]
+
+
+def test_the_verdict_can_be_no():
+    assert fast_rfb.compare("FastRFB-10", 0, [21440], 10**6)[2] == "yes"
+    assert fast_rfb.compare("FastRFB-10", 0, [21470], 10**6)[2] == "no"
+    assert fast_rfb.compare("OGDA", 1, [900_000], 10**6)[2] == "no"
+
+
+def test_fast_ogda_ranks_first_as_in_its_figure():
+    ends = {
+        name: fast_ogda.convergence("cpu", 5, 1500, compile=False, **setting)["tangent_residual"][
+            -1
+        ]
+        for name, setting in fast_ogda.METHODS.items()
+    }
+    assert ends["Fast OGDA"] < ends["Nesterov-EAG"] < ends["EAG-V"] < ends["Halpern-OGDA"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "files"),
+    [
+        (["tables", *TINY], ["tables.png"]),
+        (["parameters", "--n=6", "--iterations=20", "--alphas=[3]"], ["figure-1.png"]),
+        (["comparison", "--sizes=[4, 6]", "--iterations=20", "--compile=false"], ["figure-6.png"]),
+        (
+            ["fast-ogda", "--n=4", "--sweep_n=6", "--iterations=20", "--compile=false"],
+            ["figure-2.png"],
+        ),
+        (["profile", "--pairs=1", "--max_iter=50"], ["figure-3.png"]),
+        (["projected", "--unknowns=20", "--n=3", "--rows=[2]", "--instances=1"], []),
+        (["rates", "--iterations=100", "--steps=90"], ["rates.png"]),
+        (["auto", "--max_iter=40"], ["auto.png"]),
+        *(
+            (
+                [
+                    "gan",
+                    f"--task={task}",
+                    "--steps=10",
+                    "--lrs=[1e-3]",
+                    "--tuning_seeds=1",
+                    "--report_seeds=1",
+                ],
+                ["samples.png"],
+            )
+            for task in ("ring", "digits")
+        ),
+    ],
+    ids=lambda value: "".join(value[:1]),
+)
+def test_each_benchmark_runs_and_resumes_without_recomputing(arguments, files, monkeypatch):
+    assert main(["bench", *arguments, "--out=out"]) == 0
+    assert json.loads(Path("out/results.json").read_text())["complete"]
+    assert all(Path("out", name).stat().st_size > 1000 for name in files)
+    table = Path("out/tables.md").read_text()
+    monkeypatch.setattr(results, "_call", lambda task: pytest.fail("recomputed"))
+    assert main(["bench", *arguments, "--out=out", "--resume"]) == 0
+    assert Path("out/tables.md").read_text() == table
+
+
+def test_the_peers_solve_the_same_problems():
+    from torch_fastrfb.benchmarks.speed import peers
+
+    for game in (peers._paper(6), peers._denoising(8), peers._basis_pursuit(400)):
+        assert peers._clarabel(game)["error"] < 1e-5
+        seen = []
+        peers._primal_dual(game, 5000, seen.append)
+        assert game.error(seen[-1]) < 1e-3
+
+
+def test_peak_memory_sees_a_temporary():
+    from torch_fastrfb.benchmarks.speed.timing import peak_bytes
+
+    assert peak_bytes(lambda: torch.ones(250_000).sum(), "cpu") == pytest.approx(1e6, rel=0.01)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.stem)
+def test_shipped_configs_are_accepted(path, monkeypatch):
+    def interrupt(task):
+        raise KeyboardInterrupt
+
+    if path.stem.startswith("dcgan"):
+        shrunk = ["--trainer.max_steps=1", "--data.source=digits"]
+        assert main(["gan", "--config", str(path), *shrunk]) == 0
+    else:
+        monkeypatch.setattr(results, "_call", interrupt)
+        assert main(["bench", "--config", str(path)]) == 130
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.replace("\n", "  # größe\r\n").encode(),
+        CLEAN.replace("20", "2e1").replace("3.5", "35E-1").encode(),
+        CLEAN.replace("parameters", "Parameters").encode(),
+    ],
+)
+def test_configs_as_people_save_them(content):
+    for name, data in (("clean", CLEAN.encode()), ("saved", content)):
+        Path(f"{name}.yaml").write_bytes(data)
+        assert main(["bench", "--config", f"{name}.yaml", "--out", name]) == 0
+    assert cells("saved") == cells("clean")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("iterations", "iteratons"), "'iteratons'; did you mean 'iterations'"),
+        (CLEAN.replace("benchmark", "benchmrk"), "did you mean 'benchmark'"),
+        (CLEAN.replace("parameters", "paramters"), "did you mean 'parameters'"),
+        (CLEAN.replace("n: 6", "n: six"), '"n"'),
+        (CLEAN + "n: 7", "line 5 sets 'n' a second time"),
+        (CLEAN + "# \xe9", "line 5, is not UTF-8"),
+        ("n: !!python/object/apply:print [hello]", "not valid YAML"),
+        ("- 1", "key: value"),
+    ],
+)
+def test_bad_configs(content, message, capsys):
+    Path("bad.yaml").write_bytes(content.encode("latin-1"))
+    assert message in refused(capsys, "bench", "--config", "bad.yaml")
+    assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--config=none.yaml"], "does not exist"),
+        (["--max_itr=3"], "did you mean 'max_iter'"),
+        (["--methods=[FastRBF-10]"], "did you mean 'FastRFB-10'"),
+        (["--n=100000000000", "--methods=[eg]"], "GiB of memory"),
+        (["--n=1", "--methods=[eg]"], "at least 2"),
+        (["--device=cuda"], "no GPU"),
+        (["gan", "--task=fashion-mnist", "--root=nowhere"], "nowhere does not exist"),
+    ],
+)
+def test_bad_flags(arguments, message, capsys, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert message in refused(capsys, "bench", *arguments)
+    assert not Path("runs").exists()
+
+
+def test_earlier_runs_are_never_overwritten_unasked(capsys):
+    assert main(["bench", *TINY]) == main(["bench", *TINY, "--seed=1"]) == 0
+    first = cells("runs/tables")
+    assert first.keys().isdisjoint(cells("runs/tables-2"))
+    capsys.readouterr()
+    assert "--resume or --overwrite" in refused(capsys, "bench", *TINY, "--out=runs/tables")
+    assert "other files" in refused(capsys, "bench", *TINY, "--out=runs", "--overwrite")
+    refused(capsys, "bench", *TINY, "--n=1", "--out=runs/tables", "--overwrite")
+    assert cells("runs/tables") == first
+    assert main(["bench", *TINY, "--seed=1", "--out=runs/tables", "--overwrite"]) == 0
+    assert cells("runs/tables").keys() == cells("runs/tables-2").keys()
+
+
+def test_an_interrupted_benchmark_keeps_what_it_finished(monkeypatch):
+    real = results._call
+
+    def interrupted(task):
+        if "FBF" in task[0]:
+            raise KeyboardInterrupt
+        return real(task)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(results, "_call", interrupted)
+        assert main(["bench", *TINY]) == 130
+    kept = cells("runs/tables")
+    assert len(kept) == 1
+    assert main(["bench", *TINY, "--resume"]) == 0
+    assert len(cells("runs/tables")) == 2
+    assert kept.items() <= cells("runs/tables").items()
+
+
+def test_format_1_results_still_load_and_newer_ones_are_refused(monkeypatch):
+    """Never regenerate the fixture: add a file for a new format."""
+    stored = (ROOT / "tests/fixtures/results-format-1.json").read_text()
+    Path("old").mkdir(), Path("old/.fastrfb").touch(), Path("old/results.json").write_text(stored)
+    monkeypatch.setattr(results, "_call", lambda task: pytest.fail("recomputed"))
+    assert main(["bench", *TINY, "--device=cpu", "--out=old", "--resume"]) == 0
+    Path("new.json").write_text(stored.replace('"format": 1', '"format": 2'))
+    with pytest.raises(ValueError, match="upgrade"):
+        results.load(Path("new.json"))
+
+
+def test_demo(capsys):
+    assert main(["demo", "--iterations=200", "--gan_steps=5"]) == 0
+    assert "tensorboard --logdir runs/demo" in capsys.readouterr().out
+    assert {path.name for path in Path("runs/demo").glob("*.png")} == {
+        "convergence.png",
+        "digits.png",
+    }
+    assert len(list(Path("runs/demo/tensorboard").iterdir())) == 7

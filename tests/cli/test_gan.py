@@ -1,0 +1,131 @@
+import gzip
+import struct
+from pathlib import Path
+
+import pytest
+import torch
+from PIL import Image
+
+from tests.cli.test_bench import refused
+from tests.games import same
+from torch_fastrfb.cli import main
+from torch_fastrfb.lightning import GAN
+from torch_fastrfb.vision import load_images
+
+TINY = ["gan", "--model.width=2", "--trainer.max_steps=7", "--save_every=2", "--device=cpu"]
+
+
+def weights(folder):
+    return torch.load(f"{folder}/last.ckpt", weights_only=True)["state_dict"]
+
+
+def write_idx(folder, pixels):
+    Path(folder).mkdir()
+    for name, data in (("images-idx3", pixels), ("labels-idx1", pixels[:, 0, 0] % 10)):
+        header = struct.pack(f">3sB{data.ndim}I", b"\0\0\x08", data.ndim, *data.shape)
+        Path(folder, f"train-{name}-ubyte.gz").write_bytes(
+            gzip.compress(header + data.numpy().tobytes())
+        )
+
+
+def test_an_interrupted_run_resumes_exactly(monkeypatch):
+    assert main([*TINY, "--out=whole"]) == 0
+    real = GAN.training_step
+
+    def interrupted(self, *arguments):
+        if self.global_step == 5:
+            raise KeyboardInterrupt
+        return real(self, *arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(GAN, "training_step", interrupted)
+        patch.setattr("signal.signal", lambda *_: None)  # Lightning would leave Ctrl-C ignored
+        assert main([*TINY, "--out=cut"]) == 130
+    assert torch.load("cut/last.ckpt", weights_only=True)["global_step"] == 4
+    assert main([*TINY, "--out=cut", "--resume"]) == 0
+    same(weights("cut"), weights("whole"))
+    assert Image.open("cut/samples.png").width >= 256
+
+
+def test_the_saved_config_repeats_the_run_even_as_windows_saves_it():
+    assert (
+        main([*TINY, "--model.lr=2e-3", "--model.options={betas: [0.1, 0.9]}", "--out=first"]) == 0
+    )
+    text = Path("first/config.yaml").read_text()
+    assert "0.002" in text
+    text = text.replace("0.002", "2E-3").replace("FastRFBAdam", "fastrfbadam").replace("\n", "\r\n")
+    Path("edited.yaml").write_bytes(text.encode("utf-16"))
+    assert main(["gan", "--config=edited.yaml", "--out=second"]) == 0
+    same(weights("second"), weights("first"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("model: {lrr: 1}", "'model.lrr'; did you mean 'model.lr'"),
+        ("trainer: {max_step: 1}", "did you mean 'trainer.max_steps'"),
+        ("modle: {lr: 1}", "did you mean 'model'"),
+        ("model: {method: ExtraAdm}", "did you mean 'ExtraAdam'"),
+        ("model: {options: {alpha: 1}}", "alpha must be"),
+        ("model: {width: 1000000}", "GiB of memory"),
+        ("data: {size: 1000000}", "GiB of memory"),
+        ("data: {batch_size: 5000}", "1797 images"),
+        ("data: {source: folder, root: nowhere}", "nowhere does not exist"),
+        ("data: {source: cifar10, root: .}", "download"),
+    ],
+)
+def test_bad_configs(content, message, capsys):
+    Path("bad.yaml").write_text(content)
+    assert message in refused(capsys, "gan", "--config=bad.yaml")
+    assert not Path("runs").exists()
+
+
+def test_a_damaged_checkpoint_is_reported(capsys):
+    assert main([*TINY, "--out=run"]) == 0
+    Path("run/last.ckpt").write_bytes(Path("run/last.ckpt").read_bytes()[:999])
+    assert main([*TINY, "--out=run", "--resume"]) == 2
+    assert "damaged" in capsys.readouterr().err
+
+
+def test_idx_files(capsys):
+    pixels = torch.randint(256, (5, 28, 28), dtype=torch.uint8)
+    write_idx("idx", pixels)
+    images, labels = load_images("Fashion-MNIST", "idx")
+    torch.testing.assert_close(images[:, 0], pixels / 127.5 - 1)
+    assert labels.tolist() == (pixels[:, 0, 0] % 10).tolist()
+    file = Path("idx/train-images-idx3-ubyte.gz")
+    file.write_bytes(file.read_bytes()[:-50])
+    assert f"{file} is truncated" in refused(
+        capsys, "gan", "--data.source=mnist", "--data.root=idx"
+    )
+
+
+def test_torchvisions_own_layout():
+    pixels = torch.randint(256, (5, 28, 28), dtype=torch.uint8)
+    Path("MNIST").mkdir()
+    write_idx("MNIST/raw", pixels)
+    for file in list(Path("MNIST/raw").iterdir()):
+        for split in ("train", "t10k"):
+            file.with_name(file.stem.replace("train", split)).write_bytes(
+                gzip.decompress(file.read_bytes())
+            )
+    torch.testing.assert_close(load_images("mnist", ".")[0][:, 0], pixels / 127.5 - 1)
+
+
+def test_an_image_folder(capsys):
+    for index, (folder, mode) in enumerate([("cats", "RGB"), ("cats", "L"), ("dogs", "RGBA")]):
+        Path("photos", folder).mkdir(parents=True, exist_ok=True)
+        Image.effect_noise((40, 30), 50).convert(mode).save(f"photos/{folder}/{index}.PNG")
+    images, labels = load_images("folder", "photos", size=16)
+    assert (images.shape, labels.tolist()) == ((3, 3, 16, 16), [0, 0, 1])
+    arguments = [
+        "--data.source=folder",
+        "--data.root=photos",
+        "--data.size=16",
+        "--data.batch_size=2",
+    ]
+    assert main([*TINY, *arguments]) == 0
+    capsys.readouterr()
+    file = Path("photos/dogs/2.PNG")
+    file.write_bytes(file.read_bytes()[:200])
+    assert f"{file} is truncated" in refused(capsys, *TINY, *arguments)

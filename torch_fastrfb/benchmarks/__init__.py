@@ -1,0 +1,1 @@
+"""The papers' experiments and our own, behind ``fastrfb bench``. Not part of the public API."""

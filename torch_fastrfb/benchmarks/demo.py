@@ -1,0 +1,137 @@
+"""A short tour: the paper's benchmark under Lightning, the baselines, and a GAN on digits."""
+
+import logging
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer, seed_everything
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from torch_fastrfb import FastRFB, prox
+from torch_fastrfb._checks import count
+from torch_fastrfb.benchmarks import fast_rfb, lower_bound, plots
+from torch_fastrfb.benchmarks.results import Run
+from torch_fastrfb.lightning import ConvergenceMonitor, SampleGrid
+from torch_fastrfb.lightning.dcgan import DCGAN, Images
+from torch_fastrfb.solvers import ConeProgram, Quadratic, solve
+from torch_fastrfb.vision import save_grid
+
+_BASELINES = ("FastRFB-10", "EG", "OGDA", "PEAG", "ARG")
+
+
+def demo(run: Run, iterations: int = 52_000, gan_steps: int = 3000) -> None:
+    """Solve the Fast RFB paper's problem under Lightning, draw the baselines, and train a GAN.
+
+    Args:
+        run: where the results go.
+        iterations: the most that each method takes on the paper's problem.
+        gan_steps: steps of the GAN.
+    """
+    count("iterations", iterations, 100), count("gan_steps", gan_steps)
+    run.save()
+    jobs: list[dict[str, Any]] = [
+        {"name": "lightning", "steps": iterations, "folder": str(run.folder)},
+        {"name": "gan", "steps": gan_steps, "folder": str(run.folder)},
+        *({"name": label, "steps": iterations, "folder": ""} for label in _BASELINES),
+    ]
+    counts, _, *cells = run.map(part, jobs)
+    curves = dict(zip(_BASELINES, cells, strict=True))
+    run.events("methods_compared", curves)
+    run.figure("convergence", plots.quantities(curves, "The Fast RFB paper's problem, n = 200"))
+    rows = [
+        (f"{tolerance:g}", f"{ours:,}" if ours else "not reached", f"{paper:,}")
+        for tolerance, ours, (paper, _) in zip(
+            fast_rfb.TOLERANCES, counts, fast_rfb.PAPER["FastRFB-10"], strict=True
+        )
+    ]
+    header = ("tangent residual", "iterations here", "paper (mean of 10 starts)")
+    run.table("FastRFB under a Lightning Trainer, n = 200", header, rows)
+
+
+def part(device: str, name: str, steps: int, folder: str) -> Any:
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"):
+        if name == "lightning":
+            model = _Lagrangian()
+            _trainer(device, folder, "FastRFB under Lightning", steps, 100).fit(model, range(steps))
+            model.bar.close()
+            return model.counts
+        if name == "gan":
+            return _digits(device, steps, folder)
+    problem = _dense_problem(device)
+    method, options = fast_rfb.setting(name, problem.lipschitz)
+    history = solve(problem, method, 0, steps, check_every=100, **options).history
+    return {
+        "iteration": history["iteration"],
+        "tangent_residual": history["residual"],
+        "velocity": history["velocity"],
+    }
+
+
+def _trainer(device: str, folder: str, name: str, steps: int, every: int, *extra: Any) -> Trainer:
+    return Trainer(
+        accelerator=device,
+        devices=1,
+        max_steps=steps,
+        max_epochs=-1,
+        callbacks=[ConvergenceMonitor(), *extra],
+        logger=TensorBoardLogger(folder, "tensorboard", name, default_hp_metric=False),
+        log_every_n_steps=every,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+
+
+def _digits(device: str, steps: int, folder: str) -> None:
+    seed_everything(0, verbose=False)
+    model, grid = DCGAN(size=8, width=32, latent_dim=16), SampleGrid(every_n_steps=250)
+    trainer = _trainer(device, folder, "FastRFBAdam on digits", steps, 20, grid)
+    trainer.fit(model, Images("digits"))
+    save_grid(grid.draw(trainer, model), Path(folder) / "digits.png")
+
+
+def _dense_problem(device: str) -> ConeProgram:
+    """At n = 200 one dense product is quicker than the several small operations of O(n)."""
+    problem = lower_bound.fast_rfb_problem(200, (), device)
+    A = lower_bound.apply_a(torch.eye(200, dtype=torch.float64, device=device))
+    h = Quadratic(2 * A @ A, problem.primal(*problem.start))
+    return ConeProgram(A, -problem.dual(*problem.start), problem.cone, prox.L1(), h)
+
+
+class _Lagrangian(LightningModule):
+    """The paper's problem as a zero-sum game, with the L1 term as a prox."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.x, self.y = (nn.Parameter(torch.zeros(200, dtype=torch.float64)) for _ in range(2))
+        self.counts: list[int | None] = [None] * len(fast_rfb.TOLERANCES)
+
+    def configure_optimizers(self) -> FastRFB:
+        self.problem = _dense_problem(str(self.device))
+        self.bar = tqdm(desc="Lightning", total=self.trainer.max_steps, leave=False)
+        groups: list[dict[str, Any]] = [
+            {"params": [self.x], "name": "primal", "prox": prox.L1()},
+            {"params": [self.y], "name": "dual", "maximize": True},
+        ]
+        self.opt = FastRFB(groups, lr=0.99 / (2 * self.problem.lipschitz))
+        return self.opt
+
+    def training_step(self, batch: int) -> Tensor:
+        problem: Any = self.problem
+        Ax = problem.A.forward(self.x)
+        return Ax @ Ax + problem.smooth[0].linear @ self.x + self.y @ (Ax - problem.b)
+
+    @torch.no_grad()
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self.bar.update()
+        iterate = [self.opt.state[param]["z"] for param in (self.x, self.y)]
+        residual = float(lower_bound.residuals(self.problem, iterate))
+        for index, tolerance in enumerate(fast_rfb.TOLERANCES):
+            if self.counts[index] is None and residual <= tolerance:
+                self.counts[index] = self.global_step
+        self.trainer.should_stop = all(self.counts)

@@ -1,0 +1,1 @@
+"""GAN training: our Adam-scaled methods against alternating Adam."""

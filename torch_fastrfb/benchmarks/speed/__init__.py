@@ -1,0 +1,1 @@
+"""Timings, each a ratio of medians taken in turn within one process."""

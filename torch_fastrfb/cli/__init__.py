@@ -1,0 +1,37 @@
+"""The ``fastrfb`` command."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from torch_fastrfb import __version__
+
+_COMMANDS = {
+    "bench": "reproduce a paper's experiment, or measure this library",
+    "gan": "train a DCGAN with Lightning",
+    "demo": "a short tour, with pictures and TensorBoard logs",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. A mistake of the user's ends it with one line and a non-zero status."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser("fastrfb", description="Each command has its own --help.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary in _COMMANDS.items():
+        commands.add_parser(name, help=summary, add_help=False)
+    command = parser.parse_args(argv[:1]).command
+    try:
+        importlib.import_module(f"{__name__}.{command}").main(argv[1:])
+    except KeyboardInterrupt:
+        print("fastrfb: interrupted; add --resume to go on from what was saved", file=sys.stderr)
+        return 130
+    except (ValueError, OSError, MemoryError, ImportError, RuntimeError) as error:
+        explained = "failed to compile" in str(error) or "memory" in str(error)
+        if isinstance(error, RuntimeError) and not explained:
+            raise
+        print(f"fastrfb: error: {' '.join(str(error).split()) or repr(error)}", file=sys.stderr)
+        return 2
+    return 0

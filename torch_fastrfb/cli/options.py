@@ -1,0 +1,116 @@
+"""What the commands share: the parser, the device and the output folder."""
+
+import argparse
+import itertools
+import json
+import os
+import shutil
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torch
+from jsonargparse import ArgumentParser
+
+from torch_fastrfb._checks import canonical
+from torch_fastrfb.cli import config
+
+_MARKER = ".fastrfb"
+
+
+class Parser(ArgumentParser):
+    """A parser that raises, so that ``main`` can report the mistake in one line."""
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise ValueError(message)
+
+
+def add_common(parser: ArgumentParser, default_out: str) -> None:
+    """Add the flags that every command has."""
+    parser.add_argument("--device", type=str, default="auto", help="auto, cpu or cuda")
+    parser.add_argument(
+        "--out", type=str | None, help=f"output folder; {default_out}, numbered if that is taken"
+    )
+    parser.add_argument("--resume", action="store_true", help="go on with the run in --out")
+    parser.add_argument("--overwrite", action="store_true", help="delete the run in --out first")
+
+
+def split_config(argv: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    """Read the file named by ``--config``, and return it with the other arguments."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("--config", "-c", type=Path)
+    try:
+        known, rest = parser.parse_known_args(argv)
+    except argparse.ArgumentError as error:
+        raise ValueError(str(error)) from None
+    return config.read(known.config) if known.config else {}, rest
+
+
+def as_flags(parser: ArgumentParser, settings: dict[str, Any], argv: Sequence[str]) -> list[str]:
+    """Check all names, and put a file's settings ahead of the flags, which thereby win."""
+    actions = {a.dest: a for a in parser._actions if a.option_strings}
+    sections = {name.rpartition(".")[0] for name in actions}
+    known = [name for name in actions if name not in sections]
+    config.check_keys(settings, known)
+    flags = {arg[2:].partition("=")[0].rstrip("+"): None for arg in argv if arg.startswith("--")}
+    config.check_keys(flags, known)
+
+    def spell(values: dict[str, Any], prefix: str) -> Iterable[str]:
+        for key, value in values.items():
+            name = f"{prefix}{key}"
+            if name in sections and isinstance(value, dict | None):
+                yield from spell(value or {}, f"{name}.")
+            elif name in ("resume", "overwrite") and isinstance(value, bool):
+                yield from [f"--{name}"] * value
+            else:
+                text = value if isinstance(value, str) else json.dumps(value, default=str)
+                yield f"--{name}={text}"
+
+    return [*spell(settings, ""), *argv]
+
+
+def device(name: str) -> str:
+    """Resolve ``--device``."""
+    name = canonical("device", name, ("auto", "cpu", "cuda"))
+    if name == "cuda" and not torch.cuda.is_available():
+        raise ValueError("--device cuda was given, but torch sees no GPU; use --device cpu")
+    return name if name != "auto" else "cuda" if torch.cuda.is_available() else "cpu"
+
+
+class Output:
+    """The folder of a run. An earlier run is resumed or deleted only on request."""
+
+    def __init__(self, args: Any, default: str) -> None:
+        if args.resume and args.overwrite:
+            raise ValueError("give --resume or --overwrite, not both")
+        self.overwrite = args.overwrite
+        # Lightning's DDP runs the command again for each rank, after rank 0 has chosen.
+        if "FASTRFB_OUT" in os.environ and os.environ.get("LOCAL_RANK", "0") != "0":
+            self.path, self.overwrite = Path(os.environ["FASTRFB_OUT"]), False
+            return
+        if args.out is None:
+            names = itertools.chain([default], (f"{default}-{i}" for i in itertools.count(2)))
+            paths = [Path(next(names))]
+            while _taken(paths[-1]):
+                paths.append(Path(next(names)))
+            reuse = (args.resume or args.overwrite) and len(paths) > 1
+            self.path = paths[-2 if reuse else -1]
+        else:
+            self.path = Path(args.out).expanduser()
+        if _taken(self.path):
+            if not (self.path / _MARKER).exists():
+                raise FileExistsError(f"{self.path} holds other files; choose another --out")
+            if not (args.resume or args.overwrite):
+                raise FileExistsError(f"{self.path} holds a run; add --resume or --overwrite")
+
+    def claim(self) -> None:
+        """Make the folder ours, once the input is known to be good and there is work to save."""
+        if self.overwrite and _taken(self.path):
+            shutil.rmtree(self.path)
+        self.overwrite = False
+        self.path.mkdir(parents=True, exist_ok=True)
+        (self.path / _MARKER).touch()
+
+
+def _taken(path: Path) -> bool:
+    return path.is_file() or (path.is_dir() and any(path.iterdir()))
