@@ -4,3 +4,4 @@ n: 200
 starts: 10
 max_iter: 1e6
 methods: [EG, OGDA, FRB, RFB, PEAG, ARG, FastRFB-5, FastRFB-10]
+workers: 2

@@ -9,14 +9,18 @@ import torch
 R = TypeVar("R")
 
 
-def compiled(function: Callable[..., R], switch: str) -> Callable[..., R]:
-    """Compile ``function`` for static shapes. ``switch`` names the option that asked for it."""
+def compiled(function: Callable[..., R], switch: str, small: bool = False) -> Callable[..., R]:
+    """Compile ``function`` for static shapes. ``switch`` names the option that asked for it.
+
+    For ``small`` tensors, plain C++ loops build sooner than Inductor's vector code and run faster.
+    """
     # Dynamo limits the graphs kept per code object, and many unrelated uses share one function.
     source: Any = function
     private = types.FunctionType(
         source.__code__.replace(), source.__globals__, source.__name__, None, source.__closure__
     )
-    kernel = torch.compile(private, dynamic=False, fullgraph=True)
+    options: Any = {"cpp.simdlen": 1} if small else None
+    kernel = torch.compile(private, dynamic=False, fullgraph=True, options=options)
 
     def call(*arguments: Any) -> R:
         try:

@@ -31,7 +31,7 @@ def test_every_rule_traces_once_whatever_k_and_lr(method, monkeypatch):
         graphs.append(graph)
         return graph
 
-    monkeypatch.setattr(torch, "compile", lambda f, **kw: real(f, backend=backend, **kw))
+    monkeypatch.setattr(torch, "compile", lambda f, options, **kw: real(f, backend=backend, **kw))
     compare(method, *((prox.L1(0.4), prox.L2Ball(0.4)) if method.kind.takes_prox else ()))
     assert len(graphs) == 2 * method.kind.gradients_per_iteration
 

@@ -142,7 +142,7 @@ def test_blocks_trace_and_give_the_eager_results(name, build, monkeypatch):
         graphs.append(graph)
         return graph
 
-    monkeypatch.setattr(torch, "compile", lambda f, **kw: real(f, backend=backend, **kw))
+    monkeypatch.setattr(torch, "compile", lambda f, options, **kw: real(f, backend=backend, **kw))
     eager, traced = (solve(build(), name, 0, 103, check_every=20, compile=c) for c in (False, True))
     close(traced.x, eager.x, 1e-9)
     assert len(graphs) == 1

@@ -250,3 +250,11 @@ def test_norm_estimates_are_safe_and_tight(shape):
 def test_the_norm_of_a_clustered_spectrum_is_not_underestimated():
     operator = LinearOperator(lower_bound.apply_a, lower_bound.apply_a, (20_000,))
     assert 1 <= operator.norm / lower_bound.norm_a(20_000) <= 1.011
+
+
+def test_lipschitz_estimates_cover_a_non_normal_operator():
+    M, start = torch.tensor([[0.5, 0.5], [-0.5, 0]]).double(), torch.ones(1).double()
+    saddle = Saddle(lambda x, y: (x * x / 4 + x * y / 2).sum(), start, start)
+    for problem in (Inclusion(lambda z: M @ z, start.repeat(2)), saddle):
+        solve(problem, max_iter=0)
+        assert 1 <= problem.lipschitz / torch.linalg.matrix_norm(M, 2) <= 1.11

@@ -65,16 +65,33 @@ class Lipschitz:
             return
         origin, base = flatten(point), flatten(self.function(point))
         radius = torch.finfo(origin.dtype).eps ** (1 / 3) * (1 + length([origin]))
-        direction, steepest = probe(origin), 0.0
+        direction, steepest, transpose = probe(origin), 0.0, self._transpose(point)
         for _ in range(30):
             moved = origin + direction * (radius / length([direction]))
             direction = flatten(self.function(unflatten(moved, point))) - base
             if not 0 < (slope := length([direction]) / radius) < math.inf:
                 break
             steepest = max(steepest, slope)
+            if 0 < length([back := transpose(direction)]) < math.inf:
+                direction = back
         # Falling slowly keeps a flat spot from inviting one enormous step.
         self.value = max(1.1 * steepest, self._seen, self.value / 16) or 1.0
         self._seen = 0.0
+
+    def _transpose(self, point: Point) -> Callable[[Tensor], Tensor]:
+        """Return v ↦ Jᵀv if autograd can see through the map, and else the identity.
+
+        Without it, power iteration can fall short of ‖J‖. That does not happen for a gradient
+        map, which autograd cannot see through here, since its J is symmetric.
+        """
+        with torch.enable_grad():
+            leaf = flatten(point).requires_grad_()
+            try:
+                image = flatten(self.function(unflatten(leaf, point)))
+                torch.autograd.grad(image, leaf, torch.ones_like(image), retain_graph=True)
+            except RuntimeError:
+                return lambda v: v
+        return lambda v: torch.autograd.grad(image, leaf, v, retain_graph=True)[0]
 
     def holds(self, a: Point, b: Point) -> bool:
         """Whether the constant covers the slope from ``a`` to ``b``. If not, it is raised."""

@@ -133,7 +133,9 @@ class Saddle(Problem):
         x0, y0 = checked("x0", x0), checked("y0", y0)
         super().__init__([x0, checked("y0", y0, x0.new_empty(y0.shape))], f=f, g=g)
         self.coupling = coupling
-        self.constants = [(Lipschitz(self.operator, lipschitz), slice(None))]
+        # The gradient has the same constant as F, and a symmetric Jacobian.
+        constant = Lipschitz(lambda point: gradients(coupling, point, [0, 1]), lipschitz)
+        self.constants = [(constant, slice(None))]
         check_scalar("coupling", coupling, self.start)
         self.check(self.start)
 

@@ -15,7 +15,7 @@ from torch_fastrfb.solvers._data import Point
 from torch_fastrfb.solvers.bilinear import BilinearSaddle
 from torch_fastrfb.solvers.problems import Problem
 
-UNROLL = 10
+UNROLL = 5
 """Iterations in one compiled call."""
 
 MARGIN = 0.99
@@ -77,7 +77,8 @@ class Method(ABC):
         """From now on, run whole blocks through ``torch.compile``."""
         if not self.compilable:
             raise ValueError("this method's iteration has data-dependent loops; drop compile=True")
-        self._compiled = compiled(Method._block, "compile")
+        small = sum(part.numel() for part in self.problem.start) <= 4096
+        self._compiled = compiled(Method._block, "compile", small)
 
     def run(self, n: int) -> tuple[Point, Point]:
         """Take ``n`` iterations, and return the last two iterates."""

@@ -92,4 +92,5 @@ class RestartedFastRFB(RuleMethod):
     adaptive = True
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, FastRFB, restart=True)
+        # A large alpha pays off late in a run, which restarts never reach.
+        super().__init__(problem, FastRFB, restart=True, alpha=3)
