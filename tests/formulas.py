@@ -174,6 +174,18 @@ def halpern_ogda(F, J, z0, s, lipschitz=None):
         s = _next_step(s, k, 2 * L)
 
 
+def golden_ratio(F, J, z_old, step, phi=1.5, max_step=1e6):
+    v_old, theta = F(z_old), 1
+    z = mean = J(z_old - step * v_old, step)
+    while True:
+        yield z, z
+        v = F(z)
+        local = phi * theta / (4 * step) * ((z - z_old).norm() / (v - v_old).norm()) ** 2
+        step_old, step = step, min((1 / phi + 1 / phi**2) * step, local, max_step)
+        mean = ((phi - 1) * z + mean) / phi
+        z_old, v_old, z, theta = z, v, J(mean - step * v, step), phi * step / step_old
+
+
 def adam_scaled(formula):
     """Feed ``formula`` with Kingma and Ba's direction, and give J the same steps."""
 

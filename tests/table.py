@@ -43,6 +43,7 @@ METHODS = [
     Row(lib.NesterovEAG, f.nesterov_eag),
     Row(lib.HalpernOGDA, f.halpern_ogda),
     Row(lib.GDA, f.gda),
+    Row(lib.GoldenRatio, f.golden_ratio, {"max_step": 0.4}),
     Row(lib.FastRFB, f.restarted_fast_rfb, {"restart": True, "alpha": 5, "c": 3.5}, "-restart"),
     Row(lib.FastRFBAdam, f.adam_scaled(f.fast_rfb), {"betas": (0.0, 0.99), "alpha": 6, "c": 4}),
     Row(lib.FastOGDAAdam, f.adam_scaled(f.fast_ogda), {"betas": (0.3, 0.9), "alpha": 4}),

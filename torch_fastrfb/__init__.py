@@ -8,6 +8,7 @@ from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.extragradient import FBF, GDA, OGDA, ExtraGradient
 from torch_fastrfb.optim.fast import FastOGDA, FastRFB
 from torch_fastrfb.optim.game import paired_groups
+from torch_fastrfb.optim.golden_ratio import GoldenRatio
 from torch_fastrfb.optim.reflected import FRB, PFBF, RFB
 
 __version__ = "0.1.0"
@@ -31,6 +32,7 @@ __all__ = [
     "FastRFB",
     "FastRFBAdam",
     "GameOptimizer",
+    "GoldenRatio",
     "HalpernOGDA",
     "NesterovEAG",
     "OptimisticAdam",
