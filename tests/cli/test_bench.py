@@ -36,7 +36,7 @@ def test_the_structured_matrix_is_the_papers():
         [lower_bound.apply_a(eye), lower_bound.apply_h(eye)], [A, 2 * A.T @ A]
     )
     assert lower_bound.norm_a(7) == pytest.approx(torch.linalg.matrix_norm(A, 2).item())
-    assert lower_bound.fast_rfb_problem(200).lipschitz == pytest.approx(1.117986)
+    assert lower_bound.fast_rfb_problem(200).cautious_lipschitz == pytest.approx(1.117986)
     for problem in (
         lower_bound.fast_rfb_problem(30),
         lower_bound.fast_rfb_problem(30, equality=False),
@@ -134,14 +134,14 @@ def test_peak_memory_sees_a_temporary():
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.stem)
 def test_shipped_configs_are_accepted(path, monkeypatch):
-    def interrupt(task):
+    def interrupt(self, todo):
         raise KeyboardInterrupt
 
     if path.stem.startswith("dcgan"):
         shrunk = ["--trainer.max_steps=1", "--data.source=digits"]
         assert main(["gan", "--config", str(path), *shrunk]) == 0
     else:
-        monkeypatch.setattr(results, "_call", interrupt)
+        monkeypatch.setattr(results.Run, "_compute", interrupt)
         assert main(["bench", "--config", str(path)]) == 130
 
 

@@ -129,3 +129,16 @@ def test_an_image_folder(capsys):
     file = Path("photos/dogs/2.PNG")
     file.write_bytes(file.read_bytes()[:200])
     assert f"{file} is truncated" in refused(capsys, *TINY, *arguments)
+
+
+def test_resume_keeps_the_saved_settings(capsys):
+    Path("a.yaml").write_text("model: {lr: 0.5, width: 2}")
+    Path("b.yaml").write_text("model: {lr: 2e-3}\ntrainer: {max_epochs: 1}")
+    assert main(["gan", "--config=a.yaml", "--config=b.yaml", "--out=run"]) == 0
+    before = Path("run/config.yaml").read_text()
+    capsys.readouterr()
+    assert "model.lr = 0.002" in refused(capsys, "gan", "--out=run", "--resume", "--model.lr=1e-4")
+    assert Path("run/config.yaml").read_text() == before
+    assert main(["gan", "--out=run", "--resume", "--trainer.max_epochs=2"]) == 0
+    stored = torch.load("run/last.ckpt", weights_only=True)
+    assert (stored["global_step"], stored["hyper_parameters"]["width"]) == (2 * (1797 // 64), 2)

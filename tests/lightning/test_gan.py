@@ -1,4 +1,5 @@
 import functools
+import pickle
 from pathlib import Path
 
 import pytest
@@ -107,3 +108,15 @@ def test_sample_grids_reach_tensorboard_and_disturb_nothing():
 def test_an_unknown_method_names_the_nearest():
     with pytest.raises(ValueError, match="did you mean 'FastRFBAdam'"):
         tiny(method="FastRBFAdam")
+
+
+def test_options_and_precisions_that_cannot_work_are_refused():
+    with pytest.raises(ValueError, match="options cannot set lr"):
+        tiny(options={"lr": 0.1})
+    with pytest.raises(ValueError, match="half precision"):
+        trainer(precision="bf16-true").fit(tiny(average_decay=0.99), loader(REAL))
+
+
+def test_it_can_be_pickled_for_spawned_ranks():
+    model = tiny(average_decay=0.9)
+    same(flat(pickle.loads(pickle.dumps(model))), flat(model))

@@ -4,6 +4,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import MixedPrecision
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.games import Nets, batches, flat, same
@@ -117,3 +118,46 @@ def test_nan_is_reported_with_its_player(build):
 def test_exact_needs_a_loss_under_manual_optimization():
     with pytest.raises(ValueError, match="lambda module, batch"):
         logged(Manual(FastRFBAdam), batches(2), ConvergenceMonitor(exact=True))
+
+
+def test_a_stock_player_that_skips_the_logged_batches_is_still_charted():
+    class Critic(Manual):
+        def training_step(self, batch, batch_idx):
+            opt, name = (1, "generator") if batch_idx % 2 == 0 else (0, "discriminator")
+            self.zero_grad()
+            self.manual_backward(Nets.forward(self, batch)[name])
+            self.optimizers()[opt].step()
+
+    assert (
+        logged(Critic(torch.optim.Adam), batches(4), ConvergenceMonitor())[3]["velocity/generator"]
+        > 0
+    )
+
+
+def test_the_loss_scale_reaches_no_chart():
+    class Stock(Automatic):
+        def training_step(self, batch):
+            return self.nets(batch)["discriminator"]
+
+    def run(**options):
+        model = Stock(functools.partial(torch.optim.Adam, fused=True), torch.float32)
+        return logged(
+            model, batches(1, torch.float32), ConvergenceMonitor(exact=True), 1, **options
+        )[0]
+
+    scaler = torch.amp.GradScaler("cpu", init_scale=256.0)
+    assert run(plugins=[MixedPrecision("16-mixed", "cpu", scaler)]) == pytest.approx(
+        run(), rel=0.02
+    )
+
+
+def test_the_modules_own_buffers_survive_the_exact_residual():
+    class Counting(Automatic):
+        def training_step(self, batch):
+            self.calls += 1
+            return super().training_step(batch)
+
+    model = Counting(FastRFBAdam)
+    model.register_buffer("calls", torch.zeros(()))
+    logged(model, batches(4), ConvergenceMonitor(exact=True))
+    assert model.calls == 4

@@ -8,6 +8,11 @@ from tests.games import Game
 from torch_fastrfb import prox
 
 
+class InPlace(prox.Prox):
+    def __call__(self, x, step=1.0):
+        return x.clamp_(max=0)
+
+
 def param():
     return torch.ones(3, requires_grad=True)
 
@@ -57,6 +62,8 @@ def test_common_mistakes(method, options, message):
         (lib.FastRFB, {"prox": prox.Box(torch.zeros(4), 1.0)}, r"shape \(3,\)"),
         (lib.FastRFB, {"prox": prox.Simplex(dim=2)}, "does not fit"),
         (lib.FastRFB, {"prox": lambda x, step: x.sum()}, "shape it is given"),
+        (lib.FastRFB, {"prox": InPlace()}, "changes its input"),
+        (lib.FastOGDA, {"restart": True}, "another method"),
         (lib.FastOGDA, {"alpha": 1}, r"\(2, inf\)"),
         (lib.FastOGDA, {"prox": prox.L1()}, "use FastRFB"),
         (lib.FastOGDAAdam, {"prox": prox.L1()}, "use FastRFB"),
@@ -104,4 +111,6 @@ def test_unknown_group_and_idle_closure():
         opt.velocity("generater")
     with pytest.raises(RuntimeError, match="must call backward"):
         opt.tangent_residual(game.loss)
+    with pytest.raises(RuntimeError, match="gave generator no gradient"):
+        opt.tangent_residual(lambda: game.y.sum().backward(), "generator")
     assert opt.training

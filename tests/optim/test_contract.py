@@ -86,6 +86,15 @@ def test_a_step_reads_the_parameters(method):
         assert (x < 1.2).all()
 
 
+def test_clearing_the_state_starts_afresh(method):
+    game, fresh = Game(), Game()
+    game.play(opt := method(game.groups()), 6)
+    with torch.no_grad():
+        game.x.copy_(fresh.x), game.y.copy_(fresh.y)
+    opt.state.clear()
+    same(game.play(opt, 4), fresh.play(method(fresh.groups()), 4))
+
+
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_half_precision_loses_no_small_update(method, dtype):
     low, full = (torch.ones(4, dtype=d, requires_grad=True) for d in (dtype, torch.float32))
@@ -155,6 +164,8 @@ def test_no_parameter_is_left_extrapolated(method, explicit):
     (a**2 + late**2).sum().backward()
     opt.step()
     assert lost.tolist() == [1, 1]
+    with opt.at_iterate():
+        assert lost.tolist() == [1, 1]
     assert (late < 1).all()
     opt.extrapolation()  # raises if any parameter is still halfway
 

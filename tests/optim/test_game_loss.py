@@ -51,3 +51,12 @@ def test_mistakes():
         lib.paired_groups(nets, nets.discriminator)
     with pytest.raises(ValueError, match="no parameters"):
         lib.paired_groups(iter(()), nets.discriminator)
+
+
+def test_a_parameters_hook_runs_once():
+    x = torch.ones((), requires_grad=True)
+    x.register_hook(lambda grad: 10 * grad)
+    opt = lib.FastRFB([{"params": [x], "name": "only"}], lr=0.1)
+    for total in (30, 60):
+        opt.game_loss(only=3 * x).backward()
+        assert x.grad == total

@@ -178,3 +178,11 @@ def test_number_of_buffers(build, buffers):
     game = Game()
     game.play(opt := build([game.x]), 3)
     assert sum(map(torch.is_tensor, opt.state[game.x].values())) == buffers
+
+
+def test_a_function_may_work_in_place_and_a_weight_may_be_annealed():
+    one, two, penalty = Game(), Game(), prox.L1(5.0)
+    in_place = lib.FastRFB(one.groups(lambda x, t: x.sub_(x.clamp(-0.4 * t, 0.4 * t))), lr=0.05)
+    annealed = lib.FastRFB(two.groups(penalty), lr=0.05)
+    penalty.weight = 0.4
+    close(one.play(in_place, 10), two.play(annealed, 10))

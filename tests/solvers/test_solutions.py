@@ -258,3 +258,24 @@ def test_lipschitz_estimates_cover_a_non_normal_operator():
     for problem in (Inclusion(lambda z: M @ z, start.repeat(2)), saddle):
         solve(problem, max_iter=0)
         assert 1 <= problem.lipschitz / torch.linalg.matrix_norm(M, 2) <= 1.11
+
+
+def test_a_function_prox_gets_one_step_for_the_whole_tensor():
+    lasso = instances.lasso()
+    own = Composite(lasso.A, lasso.g, torch.nn.functional.softshrink, b=lasso.b)
+    close(solved(own).x, solved(lasso).x, 1e-5)
+
+
+def test_an_operator_may_use_autograd():
+    def F(x):
+        return torch.autograd.grad((x.requires_grad_() - 2).square().sum(), x)[0]
+
+    close(solved(Inclusion(F, normal(3))).x, torch.full((3,), 2.0).double(), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["eag", "halpern_ogda"])
+def test_a_cautious_lipschitz_option_shortens_the_default_step(name):
+    assert (
+        solved(Inclusion(lambda x: x, normal(2), lipschitz=1), name, 2e-2, lipschitz=2).x.norm()
+        < 0.1
+    )

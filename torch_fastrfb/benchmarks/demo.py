@@ -63,7 +63,7 @@ def part(device: str, name: str, steps: int, folder: str) -> Any:
         if name == "gan":
             return _digits(device, steps, folder)
     problem = _dense_problem(device)
-    method, options = fast_rfb.setting(name, problem.lipschitz)
+    method, options = fast_rfb.setting(name, problem.cautious_lipschitz)
     history = solve(problem, method, 0, steps, check_every=100, **options).history
     return {
         "iteration": history["iteration"],
@@ -118,7 +118,7 @@ class _Lagrangian(LightningModule):
             {"params": [self.x], "name": "primal", "prox": prox.L1()},
             {"params": [self.y], "name": "dual", "maximize": True},
         ]
-        self.opt = FastRFB(groups, lr=0.99 / (2 * self.problem.lipschitz))
+        self.opt = FastRFB(groups, lr=0.99 / (2 * self.problem.cautious_lipschitz))
         return self.opt
 
     def training_step(self, batch: int) -> Tensor:

@@ -115,7 +115,7 @@ def iterations(
     problem = lower_bound.fast_rfb_problem(n, (count("starts", starts),), device)
     generator = torch.Generator().manual_seed(seed)
     point = list(torch.randn(2, starts, n, generator=generator, dtype=torch.float64).to(device))
-    method, options = setting(label, problem.lipschitz)
+    method, options = setting(label, problem.cautious_lipschitz)
     runner = driver.start(problem, point, method, compile, **options)
     runner.observer = lambda point: lower_bound.residuals(problem, point)
     curve: dict[str, list[float]] = {"iteration": [], "tangent_residual": []}
@@ -196,6 +196,6 @@ def convergence(
     device: str, label: str, n: int, iterations: int, compile: bool, equality: bool, **changes: Any
 ) -> dict[str, list[float]]:
     problem = lower_bound.fast_rfb_problem(n, (), device, equality)
-    method, options = setting(label, problem.lipschitz)
+    method, options = setting(label, problem.cautious_lipschitz)
     runner = driver.start(problem, problem.start, method, compile, **options | changes)
     return driver.trace(problem, runner, iterations, label)

@@ -61,6 +61,15 @@ def read(path: Path) -> dict[str, Any]:
     return settings or {}
 
 
+def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Lay ``changes`` over ``base``, section by section."""
+    merged = dict(base)
+    for key, value in changes.items():
+        both = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = merge(base[key], value) if both else value
+    return merged
+
+
 def check_keys(settings: dict[str, Any], known: Iterable[str], prefix: str = "") -> None:
     """Refuse a key that is neither among the dotted names ``known`` nor a section of them."""
     known = list(known)

@@ -17,10 +17,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch_fastrfb._checks import count
 from torch_fastrfb._memory import require_memory
 from torch_fastrfb.benchmarks.results import write_atomically
-from torch_fastrfb.cli import options
+from torch_fastrfb.cli import config, options
 from torch_fastrfb.lightning import ConvergenceMonitor, SampleGrid
 from torch_fastrfb.lightning.dcgan import DCGAN, Images
 from torch_fastrfb.vision import save_grid
+
+_LOCATIONS = ("data.root", "data.download")
 
 
 class _Parser(options.Parser, LightningArgumentParser):
@@ -40,8 +42,19 @@ class _CLI(LightningCLI):
         parser.link_arguments("data.channels", "model.channels", apply_on="instantiate")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        self.config = parser.parse_args(options.as_flags(parser, *options.split_config(args)))
+        settings, flags = options.split_config(args)
+        self.config = parser.parse_args(options.as_flags(parser, settings, flags))
         self.output = options.Output(self.config, "runs/dcgan")
+        if self.config.resume and (saved := self.output.path / "config.yaml").exists():
+            earlier = options.as_flags(parser, config.read(saved), [])
+            self.config = parser.parse_args(earlier + options.as_flags(parser, settings, flags))
+            for key, value in parser.parse_args(earlier).items():
+                fixed = key.startswith(("model.", "data.")) and key not in _LOCATIONS
+                if fixed and self.config[key] != value:
+                    raise ValueError(f"{saved} has {key} = {value}, which --resume cannot change")
+        limits = self.config.trainer
+        if (limits.max_steps, limits.max_epochs, limits.max_time) == (-1, None, None):
+            limits.max_steps = 2000
         if self.config.device != "auto":
             self.config.trainer.accelerator = options.device(self.config.device)
 
@@ -65,7 +78,7 @@ def main(argv: Sequence[str]) -> None:
             DCGAN,
             Images,
             save_config_callback=None,
-            trainer_defaults={"max_steps": 2000, "max_epochs": -1, "log_every_n_steps": 20},
+            trainer_defaults={"log_every_n_steps": 20},
             seed_everything_default=0,
             auto_configure_optimizers=False,
             args=list(argv),

@@ -1,6 +1,7 @@
 """What the commands share: the parser, the device and the output folder."""
 
 import argparse
+import functools
 import itertools
 import json
 import os
@@ -36,14 +37,14 @@ def add_common(parser: ArgumentParser, default_out: str) -> None:
 
 
 def split_config(argv: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
-    """Read the file named by ``--config``, and return it with the other arguments."""
+    """Read the files named by ``--config``, later ones winning; also return the other flags."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
-    parser.add_argument("--config", "-c", type=Path)
+    parser.add_argument("--config", "-c", type=Path, action="append", default=[])
     try:
         known, rest = parser.parse_known_args(argv)
     except argparse.ArgumentError as error:
         raise ValueError(str(error)) from None
-    return config.read(known.config) if known.config else {}, rest
+    return functools.reduce(config.merge, map(config.read, known.config), {}), rest
 
 
 def as_flags(parser: ArgumentParser, settings: dict[str, Any], argv: Sequence[str]) -> list[str]:
@@ -102,6 +103,8 @@ class Output:
                 raise FileExistsError(f"{self.path} holds other files; choose another --out")
             if not (args.resume or args.overwrite):
                 raise FileExistsError(f"{self.path} holds a run; add --resume or --overwrite")
+        elif args.resume:
+            print(f"{self.path} holds nothing to resume, so this run starts from the beginning")
 
     def claim(self) -> None:
         """Make the folder ours, once the input is known to be good and there is work to save."""

@@ -1,5 +1,6 @@
 """A Lightning module for GANs."""
 
+import functools
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -52,9 +53,11 @@ class GAN(LightningModule):
         self.latent_dim = count("latent_dim", latent_dim)
         self.method = lookup("method", method, optimizers())
         self.lr, self.options = number("lr", lr, 0, closed=True), options or {}
+        for key in self.options.keys() & {"params", "lr", "maximize", "prox"}:
+            raise ValueError(f"options cannot set {key}; use lr, or override configure_optimizers")
         self.average: AveragedModel | None = None
         if average_decay is not None:
-            blend = get_ema_multi_avg_fn(number("average_decay", average_decay, 0, 1))
+            blend = functools.partial(_blend, number("average_decay", average_decay, 0, 1))
             self.average = AveragedModel(generator, multi_avg_fn=blend, use_buffers=True)
             self.average.requires_grad_(False)
         self._stream = {"seed": 0, "batches": 0}
@@ -115,6 +118,11 @@ class GAN(LightningModule):
                 self.average.update_parameters(self.generator)
 
     def on_fit_start(self) -> None:
+        if self.average is not None and next(self.average.parameters()).dtype.itemsize < 4:
+            raise ValueError(
+                "a moving average stalls in half precision; use mixed precision, or set "
+                "average_decay to None"
+            )
         if not self._stream["batches"]:
             self._stream["seed"] = self.trainer.strategy.broadcast(torch.initial_seed())
 
@@ -150,3 +158,8 @@ class GAN(LightningModule):
             for device in devices:
                 torch.get_device_module(device).manual_seed(seed)
             yield
+
+
+def _blend(decay: float, *arguments: Any) -> None:
+    """torch's moving average, in a form that can be pickled for ``ddp_spawn``."""
+    get_ema_multi_avg_fn(decay)(*arguments)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_fastrfb.lightning.swap import at_iterate, game_optimizers
-from torch_fastrfb.optim import _metrics, _shards
+from torch_fastrfb.optim import GameOptimizer, _metrics, _shards
 from torch_fastrfb.optim._isolation import isolated
 
 ESTIMATE, EXACT, BOUND = "tangent_residual_estimate", "tangent_residual", "tangent_residual_bound"
@@ -50,6 +50,9 @@ class ConvergenceMonitor(Callback):
         self._due = self._stepped = self._watched = False
         self._before: dict[Tensor, Tensor] = {}
         self._gradients: Norms = {}
+        self._stock: dict[str, Norms] = {ESTIMATE: {}, VELOCITY: {}}
+        self._owed: set[int] = set()
+        """Stock optimizers to measure at their next step, as some take none on a logged batch."""
         self._reported: set[str] = set()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -58,6 +61,7 @@ class ConvergenceMonitor(Callback):
                 "under manual optimization training_step also steps, so it cannot be rerun; "
                 "pass ConvergenceMonitor(exact=lambda module, batch: loss)"
             )
+        self._stock = {ESTIMATE: {}, VELOCITY: {}}
         monitors = [getattr(c, "monitor", None) for c in trainer.callbacks]  # type: ignore[attr-defined]
         self._watched = any(str(name).startswith((EXACT, VELOCITY)) for name in monitors)
 
@@ -68,26 +72,35 @@ class ConvergenceMonitor(Callback):
         if self._watched and not self._due:  # a watching callback needs a value, and a fresh one
             last = trainer.is_last_batch or trainer.global_step + 1 == trainer.max_steps
             self._due = last or f"{VELOCITY}/total" not in trainer.callback_metrics
+        if self._due:
+            self._owed = {
+                id(opt) for opt in trainer.optimizers if not isinstance(opt, GameOptimizer)
+            }
 
     @torch.no_grad()
     def on_before_optimizer_step(
         self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
     ) -> None:
-        if not self._due:
+        self._stepped = self._due
+        if id(optimizer) not in self._owed:
             return
-        self._stepped = True
-        if optimizer not in game_optimizers(trainer):
-            for group in optimizer.param_groups:
-                for param in group["params"]:
-                    if param.grad is not None:
-                        self._before[param] = param.clone()
-                        self._gradients[param] = _metrics.residual(group, param, {})
+        # A fused optimizer unscales inside its step, so Lightning has not done it yet.
+        fused = getattr(optimizer, "_step_supports_amp_scaling", False)
+        scale = _loss_scale(trainer) if fused else 1.0
+        for group in optimizer.param_groups:
+            for param in group["params"]:
+                if param.grad is not None:
+                    self._before[param] = param.clone()
+                    self._gradients[param] = _metrics.residual(group, param, {}, scale)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
+        if self._before:
+            self._measure_stock(trainer)
         if not self._stepped:
             return
+        self._stepped = False
         measured = self._free(trainer)
         if self.exact and measured[VELOCITY]:
             groups = [group for opt in trainer.optimizers for group in opt.param_groups]
@@ -106,13 +119,21 @@ class ConvergenceMonitor(Callback):
                     self._report(trainer, player, quantity, value)
 
     @torch.no_grad()
+    def _measure_stock(self, trainer: Trainer) -> None:
+        gradients, before = self._gradients, self._before
+        self._gradients, self._before = {}, {}
+        for opt in trainer.optimizers:
+            params = [p for group in opt.param_groups for p in group["params"] if p in before]
+            moves = {p: _shards.norms([_shards.local(p - before[p], p)], [p])[0] for p in params}
+            # GradScaler skips a step whose gradients overflowed, and that is no fault.
+            if params and (_loss_scale(trainer) == 1 or any(moves.values())):
+                self._owed.discard(id(opt))
+                self._stock[VELOCITY].update(moves)
+                self._stock[ESTIMATE].update({p: gradients[p] for p in params})
+
+    @torch.no_grad()
     def _free(self, trainer: Trainer) -> dict[str, Norms]:
-        estimate, before = self._gradients, self._before
-        self._stepped, self._gradients, self._before = False, {}, {}
-        velocity = {p: _shards.norms([_shards.local(p - before[p], p)], [p])[0] for p in before}
-        scaled = getattr(trainer.precision_plugin, "scaler", None) is not None
-        if scaled and not any(velocity.values()):  # GradScaler overflowed, and skipped the step
-            estimate, velocity = {}, {}
+        estimate, velocity = dict(self._stock[ESTIMATE]), dict(self._stock[VELOCITY])
         for opt in game_optimizers(trainer):
             for bucket in opt._started(opt.param_groups):
                 estimate.update(zip(bucket.params, _metrics.estimate(bucket), strict=True))
@@ -121,18 +142,19 @@ class ConvergenceMonitor(Callback):
 
     def _exact(self, trainer: Trainer, module: LightningModule, batch: Any, index: int) -> Norms:
         norms = {}
-        with at_iterate(trainer), isolated(module.parameters()):
+        with at_iterate(trainer), isolated((), module):
             with trainer.precision_plugin.train_step_context(), _muted(module):
                 loss = self._loss(module, batch, index)
             if loss is None:
                 return {}
-            loss.backward()
+            scale = _loss_scale(trainer)  # without it, small fp16 gradients would underflow
+            (loss * scale).backward()
             for opt in trainer.optimizers:
                 for group in opt.param_groups:
                     for param in (p for p in group["params"] if p.grad is not None):
                         if not _shards.is_sharded(param):  # this backward went around DDP
                             param.grad = trainer.strategy.reduce(param.grad, reduce_op="mean")
-                        norms[param] = _metrics.residual(group, param, opt.state)
+                        norms[param] = _metrics.residual(group, param, opt.state, scale)
         return norms
 
     def _loss(self, module: LightningModule, batch: Any, index: int) -> Any:
@@ -152,6 +174,11 @@ class ConvergenceMonitor(Callback):
                 RuntimeWarning,
                 stacklevel=2,
             )
+
+
+def _loss_scale(trainer: Trainer) -> float:
+    scaler = getattr(trainer.precision_plugin, "scaler", None)
+    return 1.0 if scaler is None else scaler.get_scale()
 
 
 @contextmanager

@@ -102,7 +102,7 @@ class Bucket:
         """Return each tensor's prox."""
         if self.group["prox"] is None:
             return None
-        prox = as_prox(self.group["prox"])
+        prox = self.group["prox"] = as_prox(self.group["prox"])
         return [_shards.localize(prox, param) for param in self.params]
 
     def norms(self, vector: Vector) -> list[Tensor]:

@@ -21,7 +21,12 @@ def advance(
     flags = tuple(item for item in vars(t).items() if item[0] not in floats)
     first = w.parts[0]
     numbers = torch.tensor(list(floats.values()), dtype=first.dtype)
-    signature = (first.device, first.dtype, *(part.shape for part in w.parts), proxes and proxes[0])
+    signature = (
+        first.device,
+        first.dtype,
+        *(part.shape for part in w.parts),
+        proxes and id(proxes[0]),
+    )
     kernel = _kernel(rule, tuple(floats), flags, signature)  # type: ignore[arg-type]
     kernel(w, grad, s, numbers.to(first.device, non_blocking=True), proxes)
 

@@ -9,10 +9,10 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 
 @contextmanager
-def isolated(params: Iterable[Tensor]) -> Iterator[None]:
+def isolated(params: Iterable[Tensor], *modules: nn.Module) -> Iterator[None]:
     """Clear gradients for the block; restore them, module buffers and torch's RNG after it.
 
-    An optimizer does not know its modules, so they are noted as they are called.
+    An optimizer does not know its modules, so those not given are noted as they are called.
     """
     grads: dict[Tensor, tuple[Tensor, Tensor] | None] = {}
     buffers: list[tuple[nn.Module, str, Tensor, Tensor]] = []
@@ -34,6 +34,8 @@ def isolated(params: Iterable[Tensor]) -> Iterator[None]:
                     buffers.append((module, name, buffer, buffer.detach().clone()))
 
     set_aside(params)
+    for known in modules:
+        note(known, ())
     accelerators = {param.device for param in grads if not (param.is_cpu or param.is_meta)}
     with ExitStack() as stack:
         stack.enter_context(torch.random.fork_rng(devices=[]))

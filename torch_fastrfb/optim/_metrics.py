@@ -30,10 +30,11 @@ def is_exact(group: Group) -> bool:
 
 
 @torch.no_grad()
-def residual(group: Group, param: Tensor, states: States) -> Tensor:
+def residual(group: Group, param: Tensor, states: States, scale: float = 1.0) -> Tensor:
     """Return dist(0, M(z) + F(z)), with z in ``param`` and its gradient in ``.grad``.
 
-    This also serves the groups of stock optimizers.
+    ``scale`` is a loss scale that the gradient still carries. This also serves the groups of
+    stock optimizers.
     """
     state: dict[str, Any] = states.get(param, {})
     grad: Any = param.grad
@@ -42,7 +43,7 @@ def residual(group: Group, param: Tensor, states: States) -> Tensor:
         master = _shards.local(state["master"], param)
         z = torch.where(master.to(param.dtype) == z, master, z)
     force = _shards.local(grad.to_dense() if grad.is_sparse else grad, param).to(z.dtype)
-    force = -force if group.get("maximize") else force
+    force = force / (-scale if group.get("maximize") else scale)
     if not group.get("decoupled_weight_decay"):
         force = force + (group.get("weight_decay") or 0.0) * z
     if not is_exact(group):

@@ -23,6 +23,11 @@ _REFUSED = {
     "betas": _SCALED,
     "eps": _SCALED,
     "weight_decay": f"{_SCALED}; use prox=prox.SquaredL2(weight)",
+    "learning_rate": "it is called lr",
+    **dict.fromkeys(
+        ("alpha", "c", "restart", "eta", "lipschitz", "phi", "max_step"),
+        "that option belongs to another method",
+    ),
 }
 _BOOKKEEPING = ("params", "param_names", "name", "training", "extrapolated", "method", "format")
 

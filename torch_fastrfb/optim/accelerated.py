@@ -5,12 +5,13 @@ In the formulas, as in the paper, x is the iterate, z the query point and w the 
 
 import math
 
-from torch_fastrfb.optim.base import GameOptimizer, TwoStepOptimizer
+from torch_fastrfb.optim.base import GameOptimizer
+from torch_fastrfb.optim.extragradient import FBF
 from torch_fastrfb.optim.rule import Resolvent, State, Step, record
 from torch_fastrfb.optim.vector import Vector
 
 
-class AEG(TwoStepOptimizer):
+class AEG(FBF):
     """Accelerated extragradient, two gradients per iteration, for γ < 1/L. From w₀ = 0::
 
         xₖ   = J(zₖ − γF(zₖ) + (k+1)/(k+2)·γwₖ₋₁)
@@ -24,22 +25,13 @@ class AEG(TwoStepOptimizer):
         Boţ, Nguyen, Zong (2025), Fast Reflected Forward-Backward algorithm, Remark 2.3.
     """
 
-    points = ("z", "start")
-    differences = ("r", "d", "past")
-    step_bound = 1.0
+    @classmethod
+    def forward_backward(cls, w: Vector, g: Vector, s: State, t: Step, J: Resolvent) -> None:
+        J.descend(w.add_(s.r, (t.k + 1) / (t.k + 2)), g, s.pending)
 
     @classmethod
-    def update(cls, w: Vector, g: Vector, s: State, t: Step, J: Resolvent) -> None:
-        k = t.k
-        if t.half == 0:
-            s.start.copy_(w)
-            s.past.copy_(g)
-            J.descend(w.add_(s.r, (k + 1) / (k + 2)), g, s.r)
-            record(w, s)
-        else:
-            change = g.sub_(s.past)
-            s.r.add_(change)
-            w.add_(s.d, (k + 1) / (k + 3)).sub_(change, (k + 2) / (k + 3))
+    def correct(cls, w: Vector, change: Vector, s: State, t: Step) -> None:
+        w.add_(s.d, (t.k + 1) / (t.k + 3)).sub_(change, (t.k + 2) / (t.k + 3))
 
 
 class APEG(GameOptimizer):

@@ -163,9 +163,12 @@ class GameOptimizer(Rule, Optimizer):
             )
         with self.at_iterate(), isolated(p for g in self.param_groups for p in g["params"]):
             closure()
-            if all(p.grad is None for g in self.param_groups for p in g["params"]):
-                raise RuntimeError("the closure left no gradients: it must call backward()")
             reached = [(g, p) for g in groups for p in g["params"] if p.grad is not None]
+            if not reached:
+                raise RuntimeError(
+                    f"the closure gave {group or 'the parameters'} no gradient: "
+                    "it must call backward() on a loss that reaches them"
+                )
             return self._total([_metrics.residual(g, p, self.state) for g, p in reached])
 
     def state_dict(self) -> dict[str, Any]:

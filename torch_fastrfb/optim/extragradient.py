@@ -154,7 +154,7 @@ class FBF(TwoStepOptimizer):
     """
 
     points = ("z", "start")
-    differences = ("r", "d", "past")
+    differences = ("r", "d", "past", "pending")
     step_bound = 1.0
 
     @classmethod
@@ -162,9 +162,25 @@ class FBF(TwoStepOptimizer):
         if t.half == 0:
             s.start.copy_(w)
             s.past.copy_(g)
-            J.descend(w, g, s.r)
-            record(w, s)
-        else:
+            cls.forward_backward(w, g, s, t, J)
+            if t.first:
+                s.r.copy_(s.pending)
+        else:  # only this half changes z, r and d for good, so the first can be taken back
             change = g.sub_(s.past)
-            w.sub_(change)
-            s.r.add_(change)
+            s.r.copy_(s.pending).add_(change)
+            record(w, s)
+            cls.correct(w, change, s, t)
+
+    @classmethod
+    def iterate(cls, halfway: bool) -> str | None:
+        return None if halfway else "z"
+
+    @classmethod
+    def forward_backward(cls, w: Vector, g: Vector, s: State, t: Step, J: Resolvent) -> None:
+        """The first line of the formula."""
+        J.descend(w, g, s.pending)
+
+    @classmethod
+    def correct(cls, w: Vector, change: Vector, s: State, t: Step) -> None:
+        """The last line, given γ times the change in F."""
+        w.sub_(change)

@@ -1,6 +1,7 @@
 """Players: building their groups, and giving each the gradient of its own loss."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -83,6 +84,19 @@ def _unconnected(name: str) -> str:
     return f"the {name} loss does not depend on the {name}'s parameters; remove any detach()"
 
 
+@contextmanager
+def _without_hooks(params: list[Tensor]) -> Iterator[None]:
+    """The outer backward runs the parameters' hooks, so the inner one must not."""
+    held = [(hooks, dict(hooks)) for param in params if (hooks := param._backward_hooks)]
+    for hooks, _ in held:
+        hooks.clear()
+    try:
+        yield
+    finally:
+        for hooks, saved in held:
+            hooks.update(saved)
+
+
 class _Route(torch.autograd.Function):
     """The parameters are this node's inputs, so DDP's hooks see one ordinary backward."""
 
@@ -97,13 +111,14 @@ class _Route(torch.autograd.Function):
         retain = torch._C._autograd._get_current_graph_task_keep_graph()
         grads: list[Tensor | None] = []
         for index, (name, loss, params) in enumerate(ctx.players, start=1):
-            own = torch.autograd.grad(
-                loss,
-                params,
-                scale.to(loss).reshape(loss.shape),
-                retain_graph=retain or index < len(ctx.players),
-                allow_unused=True,
-            )
+            with _without_hooks(params):
+                own = torch.autograd.grad(
+                    loss,
+                    params,
+                    scale.to(loss).reshape(loss.shape),
+                    retain_graph=retain or index < len(ctx.players),
+                    allow_unused=True,
+                )
             if all(grad is None for grad in own):
                 raise ValueError(_unconnected(name))
             grads.extend(own)

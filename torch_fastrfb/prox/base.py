@@ -95,7 +95,7 @@ class Function(Prox):
     function: Callable[[Tensor, Any], Tensor]
 
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
-        return self.function(x, step)
+        return self.function(x.clone(), step)  # a copy, since it may work in place
 
 
 @dataclass(eq=False)
@@ -170,3 +170,5 @@ def check_fits(prox: Prox, like: Tensor, name: str = "prox") -> None:
         raise ValueError(f"{problem}: {error}") from error
     if not isinstance(result, Tensor) or result.shape != like.shape:
         raise ValueError(f"{problem}: it must return a tensor of the shape it is given")
+    if not dummy.is_inference() and dummy._version:
+        raise ValueError(f"{name} ({type(prox).__name__}) changes its input; return a new tensor")

@@ -1,6 +1,6 @@
 """Proxes of penalties."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,17 +11,10 @@ from torch_fastrfb.prox.base import Conjugate, Prox, Scalar
 from torch_fastrfb.prox.sets import Box, L2Ball
 
 
-@dataclass(eq=False)
-class ElasticNet(Prox):
-    """f(x) = l1·‖x‖₁ + l2/2·‖x‖²."""
-
-    l1: float = 1.0
-    l2: float = 1.0
+class _Shrinkage(Prox):
+    l1: float
+    l2: float
     separable = True
-
-    def __post_init__(self) -> None:
-        self.l1 = number("l1", self.l1, 0, closed=True)
-        self.l2 = number("l2", self.l2, 0, closed=True)
 
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         shrunk = soft_threshold(x, step * self.l1)
@@ -46,7 +39,19 @@ class ElasticNet(Prox):
 
 
 @dataclass(eq=False)
-class L1(ElasticNet):
+class ElasticNet(_Shrinkage):
+    """f(x) = l1·‖x‖₁ + l2/2·‖x‖²."""
+
+    l1: float = 1.0
+    l2: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.l1 = number("l1", self.l1, 0, closed=True)
+        self.l2 = number("l2", self.l2, 0, closed=True)
+
+
+@dataclass(eq=False)
+class L1(_Shrinkage):
     """f(x) = weight·‖x‖₁.
 
     Example:
@@ -54,13 +59,15 @@ class L1(ElasticNet):
         tensor([1.5000, 0.0000])
     """
 
-    l1: float = field(init=False, repr=False)
-    l2: float = field(init=False, repr=False)
     weight: float = 1.0
+    l2 = 0.0
 
     def __post_init__(self) -> None:
         self.weight = number("weight", self.weight, 0, closed=True)
-        self.l1, self.l2 = self.weight, 0.0
+
+    @property
+    def l1(self) -> float:  # type: ignore[override]
+        return self.weight
 
 
 @dataclass(eq=False)

@@ -74,10 +74,12 @@ class BilinearSaddle(Problem):
 
     @property
     def lipschitz(self) -> float:
-        # With one smooth term this is the constant of Boţ, Nguyen and Zong's Algorithm 3.
-        if not any(self.curvatures):
-            return self.A.norm
-        return math.hypot(max(self.curvatures) + self.A.norm, self.A.norm)
+        return max(self.curvatures) + self.A.norm
+
+    @property
+    def cautious_lipschitz(self) -> float:
+        # The larger constant of Boţ, Nguyen and Zong's Algorithm 3, so that runs match theirs.
+        return math.hypot(self.lipschitz, self.A.norm)
 
     def measures(self, point: Point) -> dict[str, float]:
         x, y = point

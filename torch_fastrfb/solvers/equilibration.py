@@ -18,9 +18,9 @@ def equilibrate(problem: BilinearSaddle) -> tuple[list[Tensor], float]:
     shows no entries, and is left as it is.
     """
     A = problem.A
+    scales = [A.domain.new_ones(()), A.domain.new_ones(())]
     if A.matrix is None:
-        return [A.domain.new_ones(()), A.domain.new_ones(())], A.norm or 1.0
-    scales = [torch.ones_like(A.domain), torch.ones_like(A.range)]
+        return scales, A.norm or 1.0
     magnitudes = A.matrix.abs()
     for reduction in ["amax"] * _RUIZ_ROUNDS + ["sum"]:
         for index, size in enumerate(_sizes(magnitudes, scales[0], scales[1], reduction)):
@@ -48,12 +48,13 @@ def curvature_bound(problem: BilinearSaddle, index: int) -> Tensor | None:
 
 def _sizes(magnitudes: Tensor, x_scale: Tensor, y_scale: Tensor, reduction: str) -> list[Tensor]:
     """Reduce the columns, and the rows, of the scaled matrix."""
+    y_scale, x_scale = y_scale.expand(magnitudes.shape[0]), x_scale.expand(magnitudes.shape[1])
     if not magnitudes.is_sparse:
         entries = y_scale[:, None] * magnitudes * x_scale
         return [getattr(entries, reduction)(dim) for dim in (0, 1)]
     rows, columns = magnitudes.indices()
     entries = y_scale[rows] * magnitudes.values() * x_scale[columns]
     return [
-        torch.zeros_like(scale).scatter_reduce(0, index, entries, reduction)
+        scale.new_zeros(scale.shape).scatter_reduce(0, index, entries, reduction)
         for scale, index in ((x_scale, columns), (y_scale, rows))
     ]

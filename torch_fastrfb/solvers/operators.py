@@ -61,10 +61,17 @@ class LinearOperator:
             )
 
     @property
+    def knows_norm(self) -> bool:
+        """Whether the norm is at hand, or the matrix small enough to compute it exactly."""
+        return self._norm is not None or (
+            self.matrix is not None and self.matrix.numel() <= 1 << 16
+        )
+
+    @property
     def norm(self) -> float:
         """An upper bound on ‖A‖₂: exact for a small matrix, and within 1% otherwise."""
         if self._norm is None:
-            if self.matrix is not None and self.matrix.numel() <= 1 << 16:
+            if self.matrix is not None and self.knows_norm:
                 self._norm = float(torch.linalg.matrix_norm(self.matrix.to_dense(), 2))
             else:
                 self._norm = self.scaled_norm(1.0, 1.0)

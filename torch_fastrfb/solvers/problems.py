@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from torch_fastrfb.cones import Free
@@ -42,6 +43,11 @@ class Problem(ABC):
     def lipschitz(self) -> float:
         """The Lipschitz constant of F."""
         return self.constants[0][0].value
+
+    @property
+    def cautious_lipschitz(self) -> float:
+        """The constant from which the optimizers' default steps are taken."""
+        return self.lipschitz
 
     @property
     def unconstrained(self) -> bool:
@@ -106,7 +112,9 @@ class Inclusion(Problem):
         self.check(self.start)
 
     def operator(self, point: Point) -> Point:
-        return [self.F(point[0])]
+        (x,) = point
+        with torch.enable_grad():  # F may use autograd itself
+            return [self.F(x) if x.requires_grad else self.F(x.detach()).detach()]
 
 
 class Saddle(Problem):

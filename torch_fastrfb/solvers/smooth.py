@@ -73,10 +73,8 @@ def _curvature(H: LinearOperator) -> float:
     image = H.forward(x)
     if distance([image], [H.adjoint(x)]) > torch.finfo(x.dtype).eps ** 0.5 * length([image]):
         raise ValueError("H must be symmetric; pass (H + H.T) / 2")
-    if H.matrix is None and H._norm is not None:
-        return H.norm
     top = top_eigenvalue(H.forward, x)  # this also refuses an indefinite H
-    return H.norm if H.matrix is not None and H.matrix.numel() <= 1 << 16 else top
+    return H.norm if H.knows_norm else top
 
 
 def gradients(function: Callable[..., Tensor], point: Point, wanted: Sequence[int]) -> Point:

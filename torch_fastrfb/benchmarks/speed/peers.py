@@ -40,7 +40,7 @@ def peers(
     run: Run,
     rounds: int = 3,
     side: int = 512,
-    unknowns: int = 20_000,
+    unknowns: int = 10_000,
     problems: list[str] | None = None,
 ) -> None:
     """Time to the same relative error in x, beside PyProximal and Clarabel, on the CPU.

@@ -13,7 +13,7 @@ from torch_fastrfb.solvers import Result, solve
 _WINDOW = 1000
 
 
-def solver_speed(run: Run, rounds: int = 5, sizes: list[int] | None = None) -> None:
+def solver_speed(run: Run, rounds: int = 3, sizes: list[int] | None = None) -> None:
     """Compiled against eager solver loops, and time and memory as the problem grows.
 
     Args:

@@ -39,8 +39,9 @@ class RuleMethod(Method):
         self.buffers = rule.points + rule.differences + rule.extra_buffers(self.options)
 
     def tune(self) -> None:
-        lipschitz, bound = self.problem.lipschitz or 1.0, self.bound or math.inf
-        self.lr = self.options["lr"] = self.given or MARGIN * min(bound, 1.0) / lipschitz
+        lipschitz, bound = self.problem.lipschitz, self.bound or math.inf
+        cautious = max(self.problem.cautious_lipschitz, self.options.get("lipschitz") or 0)
+        self.lr = self.options["lr"] = self.given or MARGIN * min(bound, 1.0) / (cautious or 1.0)
         condition = f"lr·L ≤ {bound:.4g} of {self.rule.__name__}"
         require(self.lr * lipschitz <= bound * (1 + 1e-9), condition, lr=self.lr, L=lipschitz)
 

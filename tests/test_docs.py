@@ -1,0 +1,137 @@
+"""The manual's samples run, and what it says of the package is so."""
+
+import ast
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_fastrfb
+from torch_fastrfb.benchmarks import results
+from torch_fastrfb.cli import main
+from torch_fastrfb.optim.registry import optimizers
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_samples(page, monkeypatch):
+    if page.name == "distributed.md":  # what torchrun sets, for one rank
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            port = str(free.getsockname()[1])
+        rank = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+        for name, value in rank.items():
+            monkeypatch.setenv(name, value)
+        Path("sample.py").write_text("\n".join(blocks(page, "python")))
+        subprocess.run([sys.executable, "sample.py"], check=True, timeout=200)
+        return
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": __name__})
+
+
+COMMANDS = {
+    line.partition("#")[0].strip()
+    for page in PAGES
+    for block in blocks(page, "sh")
+    for line in block.splitlines()
+    if line.startswith("fastrfb ") and "--help" not in line
+}
+
+
+@pytest.mark.parametrize("command", sorted(COMMANDS))
+def test_commands_start(command, monkeypatch):
+    """Benchmarks are stopped at their first cell, and GANs shrunk to one step."""
+
+    def interrupt(self, todo):
+        raise KeyboardInterrupt
+
+    Path("configs").symlink_to(ROOT / "configs")
+    monkeypatch.setattr(results.Run, "_compute", interrupt)
+    arguments = shlex.split(command)[1:]
+    if arguments[0] == "gan":
+        assert main([*arguments, "--trainer.max_steps=1", "--data.source=digits"]) == 0
+    else:
+        assert main(arguments) == 130
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_docstring_examples():
+    names = {"torch": torch, **vars(torch_fastrfb)}
+    found = pkgutil.walk_packages(torch_fastrfb.__path__, "torch_fastrfb.")
+    outcomes = [doctest.testmod(importlib.import_module(m.name), extraglobs=names) for m in found]
+    assert sum(outcome.failed for outcome in outcomes) == 0
+    assert sum(outcome.attempted for outcome in outcomes) > len(optimizers())
+
+
+@pytest.mark.parametrize(
+    "name", ["", ".prox", ".cones", ".optim", ".solvers", ".lightning", ".vision"]
+)
+def test_the_reference_names_everything_public(name):
+    text = (ROOT / "docs/api.md").read_text()
+    for public in importlib.import_module(f"torch_fastrfb{name}").__all__:
+        assert re.search(rf"[`.]{public}\b", text), public
+
+
+@pytest.mark.parametrize("name", optimizers())
+def test_the_table_of_costs(name):
+    lines = (ROOT / "docs/choosing.md").read_text().splitlines()
+    (row,) = [line.split("|") for line in lines if re.match(rf"\| (`\w+`, )?`{name}`", line)]
+    x, calls = torch.ones(2), []
+    counted = (
+        {"prox": lambda x, step: calls.append(1) or x} if optimizers()[name].takes_prox else {}
+    )
+    opt = optimizers()[name]([x], lr=0.1, **counted)
+    x.grad = torch.ones(2)
+    for _ in range(2):
+        calls.clear()
+        for _ in range(int(row[2])):
+            opt.step()
+    assert int(row[2]) == opt.gradients_per_iteration
+    assert row[3].strip() == str(len(calls) or "–")
+    buffers = [k for k, v in opt.state[x].items() if torch.is_tensor(v) and v.ndim and k != "xi"]
+    assert int(row[4]) == len(buffers)
+
+
+def test_imports_point_one_way():
+    allowed = {"prox": set(), "vision": set(), "cones": {"prox"}, "optim": {"prox"}}
+    allowed["solvers"] = {"prox", "cones", "optim"}
+    allowed["lightning"] = {"prox", "optim", "vision"}
+    allowed["benchmarks"] = set(allowed)
+    package = ROOT / "torch_fastrfb"
+    for path in package.rglob("*.py"):
+        layer = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())) if layer in allowed else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_fastrfb"):
+                used = set(node.module.split(".")[1:2]) or {alias.name for alias in node.names}
+                assert used & {*allowed, "cli"} <= allowed[layer] | {layer}, path
+
+
+def test_importing_the_package_loads_only_torch():
+    code = "import sys, torch; old = set(sys.modules); import torch_fastrfb; "
+    code += "print(*set(sys.modules) - old)"
+    new = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+    assert {name.partition(".")[0] for name in new.stdout.split()} <= {
+        "torch_fastrfb",
+        *sys.stdlib_module_names,
+    }
