@@ -33,7 +33,7 @@ def main(steps: int = 400, out: str = "dirac_gan.png"):
         distances[method.__name__] = distance = path[-1].norm().item()
         axes.plot(*path.T, linewidth=1)
         axes.plot(0, 0, "k+")
-        axes.set(title=f"{method.__name__}: ends {distance:.1e} away", xlabel="θ", ylabel="ψ")
+        axes.set(title=f"{method.__name__}\nends {distance:.1e} away", xlabel="θ", ylabel="ψ")
     figure.savefig(out)
     return distances
 

@@ -13,9 +13,9 @@ from torch_fastrfb import cones
 from torch_fastrfb.solvers import ConeProgram, Quadratic, solve
 
 
-def main(n: int = 25, ceiling: float = -1.0, out: str = "enclosing_circle.png"):
+def main(n: int = 25, ceiling: float = -0.5, out: str = "enclosing_circle.png"):
     torch.manual_seed(0)
-    points, eye = torch.randn(n, 2).double(), torch.eye(3).double()
+    points, eye = 4 * torch.rand(n, 2).double() - 2, torch.eye(3).double()
 
     # Ax − b ∈ −K: the slack b − Ax is (r, c − p) for each point, then ceiling − cy.
     A = torch.cat([-eye.repeat(n, 1), eye[2:]])
