@@ -4,3 +4,10 @@ task: ring
 steps: 4000
 tuning_seeds: 2
 report_seeds: 5
+methods:
+  - FastRFBAdam
+  - FastOGDAAdam
+  - ExtraAdam
+  - OptimisticAdam
+  - Adam, alternating
+  - FastRFBAdam, alternating, momentum

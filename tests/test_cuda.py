@@ -10,7 +10,17 @@ from torch_fastrfb import cones, prox
 from torch_fastrfb.benchmarks.lower_bound import fast_rfb_problem
 from torch_fastrfb.solvers import methods
 
-pytestmark = pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="CPU-only torch")
+
+def usable():
+    """Without a driver, a CPU build or an older torch cannot even slice a fake CUDA tensor."""
+    try:
+        with FakeTensorMode():
+            return torch.ones(2, device="cuda")[..., :1].is_cuda
+    except (RuntimeError, AssertionError):
+        return False
+
+
+pytestmark = pytest.mark.skipif(not usable(), reason="neither real nor fake CUDA tensors work")
 
 
 @contextlib.contextmanager

@@ -61,7 +61,7 @@ def test_compiled_blocks_keep_the_exact_counts():
 
 def test_the_verdict_can_be_no():
     assert fast_rfb.compare("FastRFB-10", 0, [21440], 10**6)[2] == "yes"
-    assert fast_rfb.compare("FastRFB-10", 0, [21470], 10**6)[2] == "no"
+    assert fast_rfb.compare("FastRFB-10", 0, [21440, 21500], 10**6)[2] == "no: 1 of 2 starts do"
     assert fast_rfb.compare("OGDA", 1, [900_000], 10**6)[2] == "no"
 
 
@@ -174,6 +174,7 @@ def test_configs_as_people_save_them(content):
         (CLEAN + "# \xe9", "line 5, is not UTF-8"),
         ("n: !!python/object/apply:print [hello]", "not valid YAML"),
         ("- 1", "key: value"),
+        ("", "key: value"),
     ],
 )
 def test_bad_configs(content, message, capsys):

@@ -39,7 +39,8 @@ def demo(run: Run, iterations: int = 52_000, gan_steps: int = 3000) -> None:
         *({"name": label, "steps": iterations, "folder": ""} for label in _BASELINES),
     ]
     counts, _, *cells = run.map(part, jobs)
-    curves = dict(zip(_BASELINES, cells, strict=True))
+    names = [fast_rfb.METHODS[label][0] for label in _BASELINES]
+    curves = dict(zip(names, cells, strict=True))
     run.events("methods_compared", curves)
     run.figure("convergence", plots.quantities(curves, "The Fast RFB paper's problem, n = 200"))
     rows = [
@@ -113,7 +114,7 @@ class _Lagrangian(LightningModule):
 
     def configure_optimizers(self) -> FastRFB:
         self.problem = _dense_problem(str(self.device))
-        self.bar = tqdm(desc="Lightning", total=self.trainer.max_steps, leave=False)
+        self.bar = tqdm(desc="Lightning", total=self.trainer.max_steps, leave=False, disable=None)
         groups: list[dict[str, Any]] = [
             {"params": [self.x], "name": "primal", "prox": prox.L1()},
             {"params": [self.y], "name": "dual", "maximize": True},

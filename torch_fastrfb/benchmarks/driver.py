@@ -68,7 +68,7 @@ def trace(
     spread = np.concatenate([np.geomspace(1, iterations, 200), np.linspace(0, iterations, 500)])
     marks = np.unique(np.ceil(spread.round().clip(min=1) / UNROLL)).astype(int) * UNROLL
     rows = []
-    with tqdm(total=int(marks[-1]), desc=label, leave=False, unit_scale=True) as bar:
+    with tqdm(total=int(marks[-1]), desc=label, leave=False, disable=None, unit_scale=True) as bar:
         for mark in marks.tolist():
             previous, (x, y) = runner.run(mark - runner.k)
             gap = lower_bound.lagrangian(problem, x, y_star)
@@ -99,7 +99,9 @@ def first_crossings(
     ``errors`` turns a block of the runner's observations into shape (iterations, runs).
     """
     found: Tensor | None = None
-    with tqdm(total=count("max_iter", max_iter), desc=label, leave=False, unit_scale=True) as bar:
+    with tqdm(
+        total=count("max_iter", max_iter), desc=label, leave=False, disable=None, unit_scale=True
+    ) as bar:
         while runner.k < max_iter and (found is None or not found.all()):
             done = runner.k
             runner.run(min(500, max_iter - done))

@@ -105,7 +105,9 @@ def compare(label: str, index: int, counts: list[Any], max_iter: int) -> tuple[s
         return paper, "", "no" if max_iter >= 1_000_000 else "not run so far"
     difference = statistics.mean(counts) - mean
     allowed = 1e-3 * mean if label.startswith("Fast") else max(5e-3 * mean, deviation)
-    return paper, f"{difference / mean:+.3%}", "yes" if abs(difference) <= allowed else "no"
+    near = sum(abs(k - mean) <= allowed for k in counts)
+    verdict = "yes" if abs(difference) <= allowed else f"no: {near} of {len(counts)} starts do"
+    return paper, f"{difference / mean:+.3%}", verdict
 
 
 def iterations(

@@ -92,7 +92,7 @@ def solved_at(
     runner = driver.start(problem, [z0], compile=False, **METHODS[label])
     opening = norms(problem.F(z0))
     found = torch.zeros_like(opening)
-    for _ in tqdm(range(max_iter // _CHECK_EVERY), label, leave=False):
+    for _ in tqdm(range(max_iter // _CHECK_EVERY), label, leave=False, disable=None):
         (previous,), (z,) = runner.run(_CHECK_EVERY)
         small = norms(problem.F(z)) <= 1e-6 * opening
         still = norms(z - previous) <= 1e-5 * (norms(z) + 1)

@@ -1,12 +1,13 @@
 """``fastrfb bench``."""
 
+import difflib
 import inspect
 from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from torch_fastrfb._checks import canonical, count
 from torch_fastrfb.benchmarks.results import RESULTS, Run
-from torch_fastrfb.cli import config, options
+from torch_fastrfb.cli import options
 
 BENCHMARKS = {
     "tables": "fast_rfb:tables",
@@ -34,7 +35,9 @@ def main(argv: Sequence[str]) -> None:
         print(_overview())
         return
     if name is None and settings:
-        config.check_keys(settings, ["benchmark"])
+        near = difflib.get_close_matches("benchmark", list(map(str, settings)), n=1)
+        hint = f"it has {near[0]!r}; did you mean 'benchmark'?" if near else "add one"
+        raise ValueError(f"the config has no key that names the benchmark: {hint}")
     name = canonical("benchmark", name or "tables", BENCHMARKS)
     function = _load(name)
     parser = options.Parser(prog=f"fastrfb bench {name} [--config FILE]")

@@ -56,9 +56,9 @@ def read(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path}, line {line}, is not UTF-8; save the file as UTF-8") from None
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from None
-    if not isinstance(settings, dict | None):
+    if not isinstance(settings, dict):
         raise ValueError(f"{path} must hold 'key: value' lines")
-    return settings or {}
+    return settings
 
 
 def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

@@ -81,7 +81,7 @@ class RuleMethod(Method):
                 device = grad.parts[0].device
                 rule.adapt([total(torch._foreach_norm(v.parts), device) for v in vectors], s, t)
             rule.advance(s.w, grad, s, t, self.proxes)
-        return {n: v.parts if isinstance(v, Vector) else v for n, v in vars(s).items()}
+        return state | {name: getattr(s, name) for name in rule.scalars(self.options)}
 
     def point(self, state: Tensors) -> Point:
         return [part.clone() for part in state[self.rule.iterate(halfway=False) or "w"]]
