@@ -82,7 +82,10 @@ class AdamScaling(GameOptimizer):
 
 
 class FastRFBAdam(AdamScaling, FastRFB):
-    """:class:`FastRFB` with Adam scaling: the method to try first on a GAN.
+    """:class:`FastRFB` with Adam scaling, for neural networks.
+
+    The defaults favour stability. For image quality, alternate the players and try
+    ``betas=(0.5, 0.99), alpha=100, c=98``.
 
     Args:
         params: tensors or groups.
