@@ -11,7 +11,7 @@ from torch_fastrfb._checks import canonical, count, number
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.gan import report, rivals
 from torch_fastrfb.benchmarks.ours.gan.tasks import TASKS, Ring, Sampling, Task
-from torch_fastrfb.benchmarks.ours.gan.training import train
+from torch_fastrfb.benchmarks.ours.gan.training import WARM_UP, train
 
 _FIRST_REPORT_SEED = 100
 _MOST_RUNGS = 12
@@ -27,6 +27,7 @@ def gan(
     report_seeds: int = 5,
     options: dict[str, Any] | None = None,
     root: str | None = None,
+    warm_up: int = WARM_UP,
 ) -> None:
     """Adversarial training: ReflectedAdam against Adam and other rivals, with equal budgets.
 
@@ -42,6 +43,7 @@ def gan(
         report_seeds: further runs at the best lr.
         options: arguments for this library's methods, in place of their defaults.
         root: the folder of Fashion-MNIST, if it is not Debian's.
+        warm_up: steps over which lr rises linearly from zero.
     """
     task = canonical("task", task, TASKS)
     names = [canonical("method", name, rivals.RIVALS) for name in methods or rivals.usual(task)]
@@ -51,10 +53,14 @@ def gan(
     steps = count("steps", TASKS[task].steps if steps is None else steps, 10)
     tuning = range(count("tuning_seeds", tuning_seeds))
     fresh = range(_FIRST_REPORT_SEED, _FIRST_REPORT_SEED + count("report_seeds", report_seeds))
+    shared = {"task": task, "root": root, "steps": steps}
+    if count("warm_up", warm_up, 0) != WARM_UP:  # stored cells name it only if it is not the usual
+        shared["warm_up"] = warm_up
 
     def sweep(pairs: list[tuple[str, float]], seeds: range) -> dict[tuple[str, float], list[Any]]:
         jobs = [
-            {"task": task, "root": root, "steps": steps, "method": name, "lr": lr, "seed": seed}
+            shared
+            | {"method": name, "lr": lr, "seed": seed}
             | {"options": {} if rivals.RIVALS[name].kind is torch.optim.Adam else options or {}}
             for name, lr in pairs
             for seed in seeds

@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy import stats
 
+from torch_fastrfb._checks import canonical
 from torch_fastrfb.benchmarks.harness import plots, results
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS
+from torch_fastrfb.benchmarks.ours.gan.tasks import TASKS
 
 Cells = Sequence[Mapping[str, Any]]
 """One method's runs at one lr."""
@@ -125,11 +127,16 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
         runs: their folders; by default all that match runs/gan-*.
     """
     found = [Path(folder, results.RESULTS) for folder in runs or ()]
-    reports = {}
+    reports: dict[str, Any] = {}
+    sources: dict[str, Path] = {}
     for path in found or sorted(Path("runs").glob(f"gan-*/{results.RESULTS}")):
         stored = results.load(path)
         if {OURS, *ADAMS} <= stored.get("report", {}).keys():
-            reports[stored["settings"]["task"]] = stored["report"]
+            name = canonical("task", stored["settings"]["task"], TASKS)
+            if sources.setdefault(name, path) != path:
+                both = f"{sources[name].parent} and {path.parent}"
+                raise ValueError(f"{both} both hold {name}; name one run a task with --runs")
+            reports[name] = stored["report"]
         elif found:
             raise ValueError(f"{path} is not a finished run of gan with {OURS} and both Adams")
     if not reports:

@@ -46,8 +46,15 @@ SIMULTANEOUS = {
     "ReflectedAdam, simultaneous": Rival(ReflectedAdam, simultaneous=True),
     "Adam, simultaneous": Rival(Adam, {"betas": (0.5, 0.999)}, simultaneous=True),
 }
+DROP_IN = {
+    "ReflectedAdam (0.5, 0.999)": Rival(ReflectedAdam, {"betas": (0.5, 0.999)}),
+    "ReflectedAdam (0, 0.9)": Rival(ReflectedAdam, {"betas": (0.0, 0.9)}),
+    "Adam (0, 0.9)": Rival(Adam, {"betas": (0.0, 0.9)}),
+}
+"""The betas that GAN scripts usually have, for a user who changes only the name of the class."""
 RIVALS = {
     **EVERYWHERE,
+    **DROP_IN,
     **CONTROLLERS,
     **SIMULTANEOUS,
     "FastRFBAdam": Rival(FastRFBAdam, simultaneous=True),

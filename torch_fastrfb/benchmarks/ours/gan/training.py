@@ -23,8 +23,10 @@ LATE = (7, 8, 9, 10)
 class _Match:
     """Two players under one method."""
 
-    def __init__(self, task: Task, rival: Rival, lr: float, options: dict[str, Any]) -> None:
-        self.task, self.rival, self.steps = task, rival, 0
+    def __init__(
+        self, task: Task, rival: Rival, lr: float, options: dict[str, Any], warm_up: int
+    ) -> None:
+        self.task, self.rival, self.warm_up, self.steps = task, rival, warm_up, 0
         self.generator, self.discriminator = (net.to(task.device) for net in task.players())
         self.g_params, self.d_params = (
             list(net.parameters()) for net in (self.generator, self.discriminator)
@@ -45,7 +47,7 @@ class _Match:
     def step(self) -> None:
         self.steps += 1
         for group, lr in self.rates:
-            group["lr"] = lr * min(1.0, self.steps / WARM_UP)
+            group["lr"] = lr * (self.steps / self.warm_up if self.steps < self.warm_up else 1)
         for opt in self.opts:
             opt.zero_grad()
         move = self.task.move(self.generator)
@@ -76,14 +78,21 @@ class _Match:
 
 
 def train(
-    task: Task, rival: Rival, lr: float, seed: int, steps: int, options: dict[str, Any], curve: bool
+    task: Task,
+    rival: Rival,
+    lr: float,
+    seed: int,
+    steps: int,
+    options: dict[str, Any],
+    curve: bool,
+    warm_up: int = WARM_UP,
 ) -> tuple[dict[str, Any], nn.Module]:
     """Return the late scores of the iterate and of its moving average, and the last generator.
 
     With ``curve``, the iterate's error at every tenth of the run is returned too.
     """
     torch.manual_seed(seed)
-    match = _Match(task, rival, lr, options)
+    match = _Match(task, rival, lr, options, warm_up)
     last, average = (copy.deepcopy(match.generator) for _ in range(2))
     # A CPU's own clock leaves out whatever else the machine is doing.
     clock = time.process_time if task.device.type == "cpu" else time.perf_counter
