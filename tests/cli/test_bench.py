@@ -149,6 +149,14 @@ def test_shipped_configs_are_accepted(path, monkeypatch):
         assert main(["bench", "--config", str(path)]) == 130
 
 
+def test_a_run_folder_does_not_hide_the_shipped_config_of_its_name(capsys):
+    command = ["bench", "--config=parameters", "--n=6", "--iterations=20", "--out=parameters"]
+    assert main(command) == main([*command, "--resume"]) == 0
+    Path("parameters").rename("mine")
+    capsys.readouterr()
+    assert "mine is not a regular file" in refused(capsys, "bench", "--config=mine")
+
+
 @pytest.mark.parametrize(
     "content",
     [

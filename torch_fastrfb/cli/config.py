@@ -50,14 +50,14 @@ _Loader.yaml_implicit_resolvers = {
 
 
 def find(path: Path) -> Path:
-    """Return ``path`` if it exists, and else the shipped config of that name."""
-    if path.exists() or str(path.parent) not in (".", "configs"):
+    """Return ``path`` if it is a file, and else the shipped config of that name."""
+    if path.is_file() or str(path.parent) not in (".", "configs"):
         return path
     shipped = {each.stem: each for each in sorted(SHIPPED.glob("*.yaml"))}
-    if path.stem not in shipped:
+    if path.stem not in shipped and not path.exists():
         hint = unknown("shipped config", path.stem, shipped)
         raise FileNotFoundError(f"the config file {path} does not exist; {hint}")
-    return shipped[path.stem]
+    return shipped.get(path.stem, path)
 
 
 def check_limits(text: str, source: object) -> None:
@@ -87,8 +87,10 @@ def check_limits(text: str, source: object) -> None:
 
 def read(path: Path) -> dict[str, Any]:
     """Return the mapping in a YAML file."""
-    if not path.is_file():
+    if not path.exists():
         raise FileNotFoundError(f"the config file {path} does not exist")
+    if not path.is_file():
+        raise ValueError(f"{path} is not a regular file; give --config a YAML file")
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"{path} is larger than the limit of 1 MiB for a config file")
     raw = path.read_bytes()
