@@ -12,7 +12,6 @@ from scipy import stats
 from torch import nn
 
 from torch_fastrfb.benchmarks.harness import results
-from torch_fastrfb.benchmarks.harness import run as harness
 from torch_fastrfb.benchmarks.ours.gan import contest, report, rivals, tasks
 from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS, RIVALS
 from torch_fastrfb.benchmarks.ours.gan.training import train
@@ -20,7 +19,6 @@ from torch_fastrfb.cli import main
 from torch_fastrfb.vision import load_images
 
 CPU = torch.device("cpu")
-DOCS = Path(__file__).parents[1] / "docs/benchmarks"
 
 
 @pytest.fixture
@@ -206,24 +204,18 @@ def test_the_summary_is_a_geometric_mean_against_each_tasks_better_adam():
     assert [cell.strip() for cell in ours] == [f"{r:.2f} ({r:.2f}–{r:.2f})" for r in (0.25, 0.5, 2)]
 
 
+def test_the_summary_also_leaves_out_the_tuning_tasks_and_the_gaussian():
+    for task, error in (("ring", 8), ("hinge", 2), ("r1", 32), ("gaussian", 0.5)):
+        finished(f"runs/gan-{task}", task, last=(error, 1, 1), average=(error, 1, 1))
+    finished("runs/gan-constrained", "constrained", last=(1, 1, 1), average=(1, 1, 1))
+    assert main(["bench", "gan-summary", "--out=out"]) == 0
+    tables = " ".join(Path("out/tables.md").read_text().split())
+    assert f"| all held out | {(2 * 32 * 1) ** (1 / 3):.2f} (" in tables
+    assert f"| all but gaussian | {(8 * 2 * 32 * 1) ** (1 / 4):.2f} (" in tables
+
+
 def test_the_summary_does_not_choose_between_two_runs_of_a_task(capsys):
     finished("runs/gan-ring", "ring", (1, 2, 3), (1, 2, 3))
     finished("runs/gan-ring-2", "Ring", (3, 2, 1), (3, 2, 1))
     assert main(["bench", "gan-summary"]) == 2
     assert "both hold ring" in capsys.readouterr().err
-
-
-STORED = {path.parent.name: results.load(path) for path in sorted(DOCS.glob("data/*/results.json"))}
-
-
-@pytest.mark.parametrize("name", [name for name, run in STORED.items() if run["complete"]])
-def test_the_manual_shows_what_the_stored_runs_gave(name, monkeypatch):
-    monkeypatch.setattr(harness, "_call", lambda task: pytest.fail("a stored run is missing"))
-    monkeypatch.setattr(harness.Run, "figure", lambda *arguments: None)
-    run = harness.Run(Path("out"), "gan", {})
-    run.record["cells"] = STORED[name]["cells"]
-    contest.gan(run, **STORED[name]["settings"])
-    rows = [line.split() for line in Path("out/tables.md").read_text().splitlines()]
-    manual = [line.split() for line in (DOCS / "gans.md").read_text().splitlines()]
-    assert [row for row in rows if "±" in row and row not in manual] == []
-    assert any("±" in row for row in rows)

@@ -22,7 +22,7 @@ BENCHMARKS = {
     "rates": "papers.rates:rates",
     "auto": "ours.automatic:automatic",
     "gan": "ours.gan.contest:gan",
-    "gan-summary": "ours.gan.report:summary",
+    "gan-summary": "ours.gan.summary:summary",
     "step-speed": "ours.speed.steps:step_speed",
     "solver-speed": "ours.speed.solvers:solver_speed",
     "folder-memory": "ours.speed.folders:folder_memory",

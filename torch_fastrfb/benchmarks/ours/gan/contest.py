@@ -54,7 +54,7 @@ def gan(
     tuning = range(count("tuning_seeds", tuning_seeds))
     fresh = range(_FIRST_REPORT_SEED, _FIRST_REPORT_SEED + count("report_seeds", report_seeds))
     shared = {"task": task, "root": root, "steps": steps}
-    if count("warm_up", warm_up, 0) != WARM_UP:  # stored cells name it only if it is not the usual
+    if count("warm_up", warm_up, 0) != WARM_UP:
         shared["warm_up"] = warm_up
 
     def sweep(pairs: list[tuple[str, float]], seeds: range) -> dict[tuple[str, float], list[Any]]:

@@ -1,8 +1,7 @@
-"""The tables and pictures of one task, and the summary over several."""
+"""The tables and pictures of one task."""
 
 import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,9 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy import stats
 
-from torch_fastrfb._checks import canonical
-from torch_fastrfb.benchmarks.harness import plots, results
+from torch_fastrfb.benchmarks.harness import plots
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS
-from torch_fastrfb.benchmarks.ours.gan.tasks import TASKS
 
 Cells = Sequence[Mapping[str, Any]]
 """One method's runs at one lr."""
@@ -49,7 +46,7 @@ def task(
     best: Mapping[str, float],
     final: Mapping[str, Cells],
 ) -> None:
-    """Write a task's tables and pictures, and keep in the results what :func:`summary` reads."""
+    """Write a task's tables and pictures, and keep in the results what the summary reads."""
     grid = sorted({lr for errors in tuned.values() for lr in errors})
     rows = [
         (method, *(f"{errors[lr]:.3g}" if lr in errors else "" for lr in grid))
@@ -117,66 +114,3 @@ def _progress(final: Mapping[str, Cells], steps: int) -> Figure:
     for own, (method, cell) in zip(others, shown.items(), strict=True):
         _samples(own, method, cell)
     return figure
-
-
-def summary(run: Run, runs: list[str] | None = None) -> None:
-    """The geometric means over finished runs of the gan benchmark.
-
-    Args:
-        run: where the results go.
-        runs: their folders; by default all that match runs/gan-*.
-    """
-    found = [Path(folder, results.RESULTS) for folder in runs or ()]
-    reports: dict[str, Any] = {}
-    sources: dict[str, Path] = {}
-    for path in found or sorted(Path("runs").glob(f"gan-*/{results.RESULTS}")):
-        stored = results.load(path)
-        if {OURS, *ADAMS} <= stored.get("report", {}).keys():
-            name = canonical("task", stored["settings"]["task"], TASKS)
-            if sources.setdefault(name, path) != path:
-                both = f"{sources[name].parent} and {path.parent}"
-                raise ValueError(f"{both} both hold {name}; name one run a task with --runs")
-            reports[name] = stored["report"]
-        elif found:
-            raise ValueError(f"{path} is not a finished run of gan with {OURS} and both Adams")
-    if not reports:
-        raise ValueError("found no finished run of gan; name their folders with --runs")
-    methods = [m for m in next(iter(reports.values())) if all(m in r for r in reports.values())]
-    comparisons = {
-        f"last, to {ADAMS[0]}": ("last", ADAMS[:1]),
-        "last, to the better Adam": ("last", ADAMS),
-        "average, to the better Adam": ("average", ADAMS),
-    }
-    rows = [
-        (method, *(_ratio(list(reports.values()), method, *each) for each in comparisons.values()))
-        for method in methods
-    ]
-    title = f"Geometric mean of the error's ratio over {', '.join(reports)}, with 95% interval"
-    run.table(title, ("method", *comparisons), rows)
-    rows = [
-        (
-            name,
-            *(_ratio([report], OURS, *each) for each in comparisons.values()),
-            *(str(report[method]["rates"]) for method in (OURS, *ADAMS)),
-        )
-        for name, report in reports.items()
-    ]
-    header = ("task", *comparisons, *(f"good rates, {method}" for method in (OURS, *ADAMS)))
-    run.table(f"{OURS} by task; a good rate comes within 25% of Adam's best", header, rows)
-
-
-def _ratio(reports: list[Any], method: str, which: str, baselines: Sequence[str]) -> str:
-    """The interval comes from resampling each method's seeds."""
-    stream, logs = np.random.default_rng(0), []
-    for report in reports:
-        errors = {name: np.array(report[name][which], float) for name in (method, *baselines)}
-        errors = {name: np.where(np.isnan(each), math.inf, each) for name, each in errors.items()}
-        means = {
-            name: np.append(each.mean(), stream.choice(each, (2000, len(each))).mean(1))
-            for name, each in errors.items()
-        }
-        better = min(baselines, key=lambda name: errors[name].mean())
-        logs.append(np.log(means[method] / means[better]))
-    ratio, *resampled = np.exp(np.mean(logs, 0))
-    low, high = np.percentile(resampled, (2.5, 97.5))
-    return f"{ratio:.2f} ({low:.2f}–{high:.2f})"

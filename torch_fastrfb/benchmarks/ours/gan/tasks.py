@@ -302,3 +302,5 @@ TASKS: dict[str, type[Task]] = {
     "fashion-mnist": FullSize,
     "digits": Digits,
 }
+HELD_OUT = ("hinge", "r1", "constrained")
+"""The benchmark's tasks that had no part in choosing ReflectedAdam's defaults."""

@@ -15,6 +15,7 @@ from torch_fastrfb.benchmarks.ours.gan.rivals import Rival
 from torch_fastrfb.benchmarks.ours.gan.tasks import Task
 
 WARM_UP = 100
+"""Part of the stored format: a cell that names no warm-up had this one."""
 AVERAGE_EVERY, AVERAGE_DECAY = 10, 0.95
 LATE = (7, 8, 9, 10)
 """The tenths of a run whose scores are averaged."""

@@ -1,0 +1,92 @@
+"""The methods' errors relative to Adam's, over several tasks."""
+
+import math
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_fastrfb._checks import canonical
+from torch_fastrfb.benchmarks.harness import results
+from torch_fastrfb.benchmarks.harness.run import Run
+from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS
+from torch_fastrfb.benchmarks.ours.gan.tasks import HELD_OUT, TASKS
+
+_COMPARISONS = {
+    f"last, to {ADAMS[0]}": ("last", ADAMS[:1]),
+    "last, to the better Adam": ("last", ADAMS),
+    "average, to the better Adam": ("average", ADAMS),
+}
+
+
+def summary(run: Run, runs: list[str] | None = None) -> None:
+    """The geometric means over finished runs of the gan benchmark.
+
+    Args:
+        run: where the results go.
+        runs: their folders; by default all that match runs/gan-*.
+    """
+    reports = _reports(runs)
+
+    def ratios(method: str, tasks: Collection[str]) -> list[str]:
+        chosen = [report for name, report in reports.items() if name in tasks]
+        return [_ratio(chosen, method, *each) for each in _COMPARISONS.values()]
+
+    methods = [m for m in next(iter(reports.values())) if all(m in r for r in reports.values())]
+    title = f"Geometric mean of the error's ratio over {', '.join(reports)}, with 95% interval"
+    run.table(title, ("method", *_COMPARISONS), [(m, *ratios(m, reports)) for m in methods])
+
+    compared = (OURS, *ADAMS)
+    rows = [
+        (name, *ratios(OURS, [name]), *(str(report[method]["rates"]) for method in compared))
+        for name, report in reports.items()
+    ]
+    subsets = {
+        "all held out": reports.keys() & HELD_OUT,
+        "all but gaussian": reports.keys() - {"gaussian"},
+    }
+    rows += [
+        (label, *ratios(OURS, tasks), *("" for _ in compared))
+        for label, tasks in subsets.items()
+        if 1 < len(tasks) < len(reports)
+    ]
+    header = ("task", *_COMPARISONS, *(f"good rates, {method}" for method in compared))
+    run.table(f"{OURS} by task; a good rate comes within 25% of Adam's best", header, rows)
+
+
+def _reports(runs: list[str] | None) -> dict[str, Any]:
+    """Return each task's report in a fixed order, on which the resampling depends."""
+    found = [Path(folder, results.RESULTS) for folder in runs or ()]
+    reports: dict[str, Any] = {}
+    sources: dict[str, Path] = {}
+    for path in found or sorted(Path("runs").glob(f"gan-*/{results.RESULTS}")):
+        stored = results.load(path)
+        if {OURS, *ADAMS} <= stored.get("report", {}).keys():
+            name = canonical("task", stored["settings"]["task"], TASKS)
+            if sources.setdefault(name, path) != path:
+                both = f"{sources[name].parent} and {path.parent}"
+                raise ValueError(f"{both} both hold {name}; name one run a task with --runs")
+            reports[name] = stored["report"]
+        elif found:
+            raise ValueError(f"{path} is not a finished run of gan with {OURS} and both Adams")
+    if not reports:
+        raise ValueError("found no finished run of gan; name their folders with --runs")
+    return {name: reports[name] for name in TASKS if name in reports}
+
+
+def _ratio(reports: list[Any], method: str, which: str, baselines: Sequence[str]) -> str:
+    """The interval comes from resampling each method's seeds."""
+    stream, logs = np.random.default_rng(0), []
+    for report in reports:
+        errors = {name: np.array(report[name][which], float) for name in (method, *baselines)}
+        errors = {name: np.where(np.isnan(each), math.inf, each) for name, each in errors.items()}
+        means = {
+            name: np.append(each.mean(), stream.choice(each, (2000, len(each))).mean(1))
+            for name, each in errors.items()
+        }
+        better = min(baselines, key=lambda name: errors[name].mean())
+        logs.append(np.log(means[method] / means[better]))
+    ratio, *resampled = np.exp(np.mean(logs, 0))
+    low, high = np.percentile(resampled, (2.5, 97.5))
+    return f"{ratio:.2f} ({low:.2f}–{high:.2f})"
