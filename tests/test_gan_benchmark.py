@@ -173,6 +173,19 @@ def test_the_grid_grows_around_the_best_rate_which_is_reported_on_new_seeds(para
     assert min(job["lr"] for job in jobs if job["method"] == ADAMS[1]) == 0.000125 / 2
 
 
+def test_the_average_gets_its_own_rate(monkeypatch):
+    def play(lr, **_):
+        last, average = (1 + abs(math.log2(lr / best)) for best in (0.002, 0.064))
+        scores = {"last": {"error": last}, "average": {"error": average / 2}}
+        return scores | {"seconds": 1, "curve": [last] * 10}
+
+    monkeypatch.setattr(contest, "play", play)
+    assert main(["bench", "gan", "--task=gaussian", "--methods=ExtraAdam", "--out=out"]) == 0
+    tables = " ".join(Path("out/tables.md").read_text().split())
+    assert "| ExtraAdam | 0.002 | 1 ± 0 | 0.064 | 0.5 ± 0 |" in tables
+    assert "| 0.064 | 0.128 | |" in tables  # the grid's end
+
+
 def test_another_warm_up_does_not_reuse_stored_runs(parabolas):
     counts = []
     for extra in ([], ["--resume", "--warm_up=100"], ["--resume", "--warm_up=0"]):
@@ -187,11 +200,11 @@ def test_the_interval_is_students():
     assert report.interval(values) == f"5.5 ± {(high - low) / 2:.2g}"
 
 
-def finished(folder, task, last, average):
+def finished(folder, task, last, average, **settings):
     entries = zip((OURS, *ADAMS), last, average, strict=True)
     methods = {name: {"rates": 1, "last": [a] * 5, "average": [b] * 5} for name, a, b in entries}
     Path(folder).mkdir(parents=True)
-    stored = results.new("gan", {"task": task}, "cpu") | {"report": methods}
+    stored = results.new("gan", {"task": task} | settings, "cpu") | {"report": methods}
     Path(folder, "results.json").write_text(json.dumps(stored))
 
 
@@ -210,8 +223,18 @@ def test_the_summary_also_leaves_out_the_tuning_tasks_and_the_gaussian():
     finished("runs/gan-constrained", "constrained", last=(1, 1, 1), average=(1, 1, 1))
     assert main(["bench", "gan-summary", "--out=out"]) == 0
     tables = " ".join(Path("out/tables.md").read_text().split())
-    assert f"| all held out | {(2 * 32 * 1) ** (1 / 3):.2f} (" in tables
+    assert f"| held out: hinge, r1, constrained | {(2 * 32 * 1) ** (1 / 3):.2f} (" in tables
     assert f"| all but gaussian | {(8 * 2 * 32 * 1) ** (1 / 4):.2f} (" in tables
+
+
+def test_the_summary_finds_a_run_in_the_default_folder(parabolas, capsys):
+    assert main(parabolas) == 0
+    for _ in range(2):
+        capsys.readouterr()
+        assert main(["bench", "gan-summary"]) == 0
+        out = capsys.readouterr().out
+        assert "ratio over gaussian" in out
+        assert "Leaving out" not in out
 
 
 def test_the_summary_does_not_choose_between_two_runs_of_a_task(capsys):
@@ -219,3 +242,33 @@ def test_the_summary_does_not_choose_between_two_runs_of_a_task(capsys):
     finished("runs/gan-ring-2", "Ring", (3, 2, 1), (3, 2, 1))
     assert main(["bench", "gan-summary"]) == 2
     assert "both hold ring" in capsys.readouterr().err
+
+
+def test_the_summary_names_what_it_cannot_compare(capsys):
+    finished("runs/gan-ring", "ring", last=(1, None, 2), average=(None, 1, 1))
+    finished("runs/gan-short", "r1", (1, 2, 2), (1, 2, 2), steps=10)
+    finished("runs/gan-cut", "plain", (1, 1, 1), (1, 1, 1))
+    Path("runs/gan-cut/results.json").write_text(json.dumps(results.new("gan", {}, "cpu")))
+    assert main(["bench", "gan-summary", "--out=out"]) == 0
+    out = " ".join(capsys.readouterr().out.split())
+    assert "| ring | a run diverged | 0.50 (0.50–0.50) | a run diverged |" in out
+    assert "gan-short ran with its own steps" in out
+    assert f"Leaving out {Path('runs/gan-cut')}" in out
+    assert main(["bench", "gan-summary", "--runs", "runs"]) == 2
+    assert "runs holds no results.json" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flags", "lrs"),
+    [
+        (["--lrs=1e-2"], [0.01]),
+        (["--lrs", "0.01", "2e-2"], [0.01, 0.02]),
+        (["--lrs", "[0.01, 2e-2]"], [0.01, 0.02]),
+        (["--lrs", "0.01", "--lrs+=0.02"], [0.01, 0.02]),
+        (["--lrs", "null"], None),
+    ],
+)
+def test_a_list_may_be_given_item_by_item(parabolas, flags, lrs):
+    assert main([*parabolas, *flags, "--methods", *ADAMS, "--out=out"]) == 0
+    settings = results.load(Path("out/results.json"))["settings"]
+    assert (settings["lrs"], settings["methods"]) == (lrs, list(ADAMS))

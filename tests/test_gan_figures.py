@@ -1,6 +1,5 @@
 """The published figures of the adversarial benchmark are those of its stored runs."""
 
-import json
 import re
 from pathlib import Path
 
@@ -18,24 +17,33 @@ from torch_fastrfb.cli import main
 ROOT = Path(__file__).parents[1]
 DATA, MANUAL = ROOT / "docs/benchmarks/data", ROOT / "docs/benchmarks/gans.md"
 STORED = {path.parent.name: results.load(path) for path in sorted(DATA.glob("*/results.json"))}
-TASKS = ["hinge", "dcgan", "plain", "r1", "ring", "gaussian", "constrained"]
-"""In the README's order."""
+TASKS = {
+    "dcgan": "with BatchNorm",
+    "plain": "without normalisation",
+    "hinge": "hinge",
+    "r1": "R1",
+    "ring": "ring",
+    "gaussian": "matching",
+    "constrained": "classifier",
+}
+"""Each task, with words from its row in the README."""
 
 
-def rows(page):
-    """Return the cells of every table's rows."""
-    lines = re.findall(r"^\| (?!-)(.*) \|$", Path(page).read_text(), re.MULTILINE)
-    return [[cell.strip() for cell in line.split("|")] for line in lines]
+def tables(page):
+    """Return every table as its rows of cells, the header first."""
+    found = re.findall(r"(?:^\|.*\n?)+", Path(page).read_text(), re.MULTILINE)
+    lines = [[line for line in table.splitlines() if "---" not in line] for table in found]
+    return [[[cell.strip() for cell in line.split("|")[1:-1]] for line in each] for each in lines]
 
 
-def unpublished(tables):
-    found, manual = rows(tables), rows(MANUAL)
+def unpublished(page):
+    found, manual = tables(page), tables(MANUAL)
     assert found
-    return [row for row in found if row not in manual]
+    return [table for table in found if table not in manual]
 
 
-def error(name, method, which="last"):
-    return interval(np.array(STORED[name]["report"][method][which]))
+def error(name, method):
+    return interval(np.array(STORED[name]["report"][method]["last"]))
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -50,26 +58,38 @@ def test_a_run_is_whole_and_its_tables_are_shown(name, monkeypatch):
         assert unpublished("out/tables.md") == []
 
 
-@pytest.mark.parametrize("task", TASKS)
-def test_the_rows_that_join_several_runs(task):
-    name = f"drop-in-{task}"
-    assert [task, *(error(name, method) for method in STORED[name]["report"])] in rows(MANUAL)
-    name = f"no-warm-up-{task}"
-    (lr,) = STORED[name]["settings"]["lrs"]
-    assert [task, f"{lr:g}", error(name, OURS), error(name, OURS, "average")] in rows(MANUAL)
+def test_the_table_of_runs_without_tuning():
+    methods = list(STORED["drop-in-dcgan"]["report"])
+    rows = [[task, *(error(f"drop-in-{task}", method) for method in methods)] for task in TASKS]
+    assert [["task", *methods], *rows] in tables(MANUAL)
+
+
+def test_the_table_of_runs_without_a_warm_up():
+    rows = [["task", "lr", "error, last"]]
+    for task in TASKS:
+        (lr,) = STORED[name := f"no-warm-up-{task}"]["settings"]["lrs"]
+        rows.append([task, f"{lr:g}", error(name, OURS)])
+    assert rows in tables(MANUAL)
 
 
 def test_the_summary():
-    folders = json.dumps([str(DATA / f"gan-{task}") for task in TASKS])
-    assert main(["bench", "gan-summary", f"--runs={folders}", "--out=out"]) == 0
+    folders = [str(DATA / f"gan-{task}") for task in reversed(TASKS)]
+    assert main(["bench", "gan-summary", "--runs", *folders, "--out=out"]) == 0
     assert unpublished("out/tables.md") == []
 
 
 def test_the_readme_is_right_to_its_last_digit():
-    table = [row[1:] for row in rows(ROOT / "README.md") if "±" in row[1]]
-    for task, row in zip(TASKS, table, strict=True):
-        for method, cell in zip((OURS, *ADAMS), row, strict=True):
-            errors = STORED[f"gan-{task}"]["report"][method]["last"]
+    header, *rows = tables(ROOT / "README.md")[0]
+    ratios = {}
+    for task, word in TASKS.items():
+        (row,) = [row for row in rows if word in row[0]]
+        last = {method: each["last"] for method, each in STORED[f"gan-{task}"]["report"].items()}
+        for method, cell in zip(header[1:], row[1:], strict=True):
+            errors = last[method.strip("`")]
             low, high = stats.ttest_1samp(errors, 0).confidence_interval(0.95)
             digits = len(cell.split()[0].partition(".")[2])
             assert cell == f"{np.mean(errors):.{digits}f} ± {(high - low) / 2:.{digits}f}"
+        ratios[task] = np.mean(last[OURS]) / min(np.mean(last[method]) for method in ADAMS)
+    for tasks in (TASKS, TASKS.keys() - {"gaussian"}):
+        gain = 1 - stats.gmean([ratios[task] for task in tasks])
+        assert f"is {gain:.0%} below" in (ROOT / "README.md").read_text()

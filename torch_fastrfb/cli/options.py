@@ -75,7 +75,21 @@ def as_flags(parser: Parser, settings: dict[str, Any], argv: Sequence[str]) -> l
                 text = value if isinstance(value, str) else json.dumps(value, default=str)
                 yield f"--{name}={text}"
 
-    return [*spell(settings, ""), *argv]
+    return [*spell(settings, ""), *_bracketed(argv, parser.lists)]
+
+
+def _bracketed(argv: Sequence[str], lists: frozenset[str]) -> Iterable[str]:
+    """Let a list's items follow its flag one by one, as a shell's wildcard gives them."""
+    rest = list(argv)
+    while rest:
+        flag, _, value = (arg := rest.pop(0)).partition("=")
+        plain = list(itertools.takewhile(lambda item: not item.startswith("-"), rest))
+        items = [value, *plain] if value else plain
+        takes_list = flag.startswith("--") and flag[2:] in lists
+        if takes_list and items and not items[0].lstrip().startswith(("[", "-", "null")):
+            del rest[: len(plain)]
+            arg = f"{flag}={json.dumps(items)}"
+        yield arg
 
 
 def device(name: str) -> str:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -37,10 +37,11 @@ def gan(
             or the DCGAN on fashion-mnist or digits at their own size.
         steps: gradients per player; the task's own by default.
         lrs: a fixed grid. By default it is four rates a factor of 2 apart, and goes on in
-            factors of 2 until a method's best lies inside it.
+            factors of 2 until a method's best rates lie inside it.
         methods: those to run; the task's usual ones by default.
-        tuning_seeds: runs at each lr, whose mean error picks the best.
-        report_seeds: further runs at the best lr.
+        tuning_seeds: runs at each lr, whose mean errors pick the best for the last iterate and
+            the best for its average.
+        report_seeds: further runs at those.
         options: arguments for this library's methods, in place of their defaults.
         root: the folder of Fashion-MNIST, if it is not Debian's.
         warm_up: steps over which lr rises linearly from zero.
@@ -68,23 +69,31 @@ def gan(
         cells = iter(run.map(play, jobs))
         return {pair: [next(cells) for _ in seeds] for pair in pairs}
 
-    tuned: dict[str, dict[float, float]] = {name: {} for name in names}
+    tuned: dict[str, dict[str, dict[float, float]]] = {
+        which: {name: {} for name in names} for which in report.WEIGHTS
+    }
     todo = [(name, lr) for name in names for lr in grid]
     while todo:
         for (name, lr), cells in sweep(todo, tuning).items():
-            tuned[name][lr] = float(report.scores(cells).mean())
+            for which in tuned:
+                tuned[which][name][lr] = float(report.scores(cells, which).mean())
         todo = [] if lrs else [(name, lr) for name in names for lr in _further(name, tuned)]
-    best = {name: min(errors, key=errors.__getitem__) for name, errors in tuned.items()}
-    final = sweep(list(best.items()), fresh)
-    report.task(run, task, steps, tuned, best, {name: final[name, best[name]] for name in names})
+    final: dict[str, dict[str, report.Best]] = {name: {} for name in names}
+    for which, errors in tuned.items():
+        best = [(name, min(errors[name], key=errors[name].__getitem__)) for name in names]
+        for (name, lr), cells in sweep(best, fresh).items():
+            final[name][which] = report.Best(lr, cells)
+    report.task(run, task, steps, tuned["last"], final)
 
 
-def _further(name: str, tuned: dict[str, dict[float, float]]) -> Iterable[float]:
-    """Go past an end of the grid that is the best, or where a compared range is still open."""
-    errors, ranged = tuned[name], name in (rivals.OURS, *rivals.ADAMS)
-    limit = max(min(errors.values()), report.good_enough(tuned) if ranged else 0)
-    for end, factor in ((min(errors), 0.5), (max(errors), 2.0)):
-        if errors[end] <= limit < math.inf and len(errors) < _MOST_RUNGS:
+def _further(name: str, tuned: Mapping[str, report.Tuned]) -> Iterable[float]:
+    """Go past an end of the grid that is a best one, or where a compared range is still open."""
+    last, average = tuned["last"][name], tuned["average"][name]
+    good = report.good_enough(tuned["last"]) if name in (rivals.OURS, *rivals.ADAMS) else 0
+    limits = (last, max(min(last.values()), good)), (average, min(average.values()))
+    for end, factor in ((min(last), 0.5), (max(last), 2.0)):
+        wanted = any(errors[end] <= limit < math.inf for errors, limit in limits)
+        if wanted and len(last) < _MOST_RUNGS:
             yield end * factor
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,6 +19,15 @@ Cells = Sequence[Mapping[str, Any]]
 Tuned = Mapping[str, Mapping[float, float]]
 """The mean error by method and lr."""
 Array = NDArray[np.float64]
+WEIGHTS = ("last", "average")
+"""What a run scores: the iterate, and its moving average."""
+
+
+class Best(NamedTuple):
+    """The lr that tuning chose for one kind of weights, and its runs on new seeds."""
+
+    lr: float
+    cells: Cells
 
 
 def scores(cells: Cells, which: str = "last", name: str = "error") -> Array:
@@ -43,8 +52,7 @@ def task(
     name: str,
     steps: int,
     tuned: Tuned,
-    best: Mapping[str, float],
-    final: Mapping[str, Cells],
+    best: Mapping[str, Mapping[str, Best]],
 ) -> None:
     """Write a task's tables and pictures, and keep in the results what the summary reads."""
     grid = sorted({lr for errors in tuned.values() for lr in errors})
@@ -52,29 +60,36 @@ def task(
         (method, *(f"{errors[lr]:.3g}" if lr in errors else "" for lr in grid))
         for method, errors in tuned.items()
     ]
-    run.table(f"{name}: tuning, mean error by lr", ("method", *(f"{lr:g}" for lr in grid)), rows)
+    run.table(
+        f"{name}: tuning, mean error of the last iterate by lr",
+        ("method", *(f"{lr:g}" for lr in grid)),
+        rows,
+    )
 
+    final = {method: each["last"].cells for method, each in best.items()}
     first = next(iter(final.values()))
-    columns = [("last", "error"), ("average", "error")]
-    columns += [("last", score) for score in first[0]["last"] if score != "error"]
+    others = [score for score in first[0]["last"] if score != "error"]
     rows = [
         (
             method,
-            f"{best[method]:g}",
-            *(interval(scores(cells, *column)) for column in columns),
+            f"{best[method]['last'].lr:g}",
+            *(interval(scores(cells, "last", score)) for score in ("error", *others)),
+            f"{best[method]['average'].lr:g}",
+            interval(scores(best[method]["average"].cells, "average")),
             f"{np.median([cell['seconds'] for cell in cells]):.0f}",
         )
         for method, cells in final.items()
     ]
-    header = ("method", "lr", *(f"{score}, {which}" for which, score in columns), "seconds")
+    last = (f"{column}, last" for column in ("lr", "error", *others))
+    header = ("method", *last, "lr, average", "error, average", "seconds")
     run.table(f"{name}, {steps:,} steps: mean and 95% interval of {len(first)} seeds", header, rows)
 
     run.record["report"] = {
         method: {
             "rates": sum(error <= good_enough(tuned) for error in tuned[method].values()),
-            **{which: [cell[which]["error"] for cell in cells] for which in ("last", "average")},
+            **{which: [cell[which]["error"] for cell in each[which].cells] for which in WEIGHTS},
         }
-        for method, cells in final.items()
+        for method, each in best.items()
     }
     if {"points", "images"} & first[0].keys():
         figure, all_axes = plots.panels(len(final), "Last iterate, first new seed", columns=4)

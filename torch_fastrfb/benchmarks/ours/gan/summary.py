@@ -13,6 +13,7 @@ from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS
 from torch_fastrfb.benchmarks.ours.gan.tasks import HELD_OUT, TASKS
 
+_WANTED = f"a finished run of gan with {OURS} and both Adams"
 _COMPARISONS = {
     f"last, to {ADAMS[0]}": ("last", ADAMS[:1]),
     "last, to the better Adam": ("last", ADAMS),
@@ -25,7 +26,7 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
 
     Args:
         run: where the results go.
-        runs: their folders; by default all that match runs/gan-*.
+        runs: their folders; by default all that match runs/gan*.
     """
     reports = _reports(runs)
 
@@ -42,9 +43,10 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
         (name, *ratios(OURS, [name]), *(str(report[method]["rates"]) for method in compared))
         for name, report in reports.items()
     ]
+    held_out = [name for name in reports if name in HELD_OUT]
     subsets = {
-        "all held out": reports.keys() & HELD_OUT,
-        "all but gaussian": reports.keys() - {"gaussian"},
+        f"held out: {', '.join(held_out)}": held_out,
+        "all but gaussian": [name for name in reports if name != "gaussian"],
     }
     rows += [
         (label, *ratios(OURS, tasks), *("" for _ in compared))
@@ -60,7 +62,9 @@ def _reports(runs: list[str] | None) -> dict[str, Any]:
     found = [Path(folder, results.RESULTS) for folder in runs or ()]
     reports: dict[str, Any] = {}
     sources: dict[str, Path] = {}
-    for path in found or sorted(Path("runs").glob(f"gan-*/{results.RESULTS}")):
+    for path in found or sorted(Path("runs").glob(f"gan*/{results.RESULTS}")):
+        if not path.is_file():
+            raise ValueError(f"{path.parent} holds no {path.name}; give --runs each run's folder")
         stored = results.load(path)
         if {OURS, *ADAMS} <= stored.get("report", {}).keys():
             name = canonical("task", stored["settings"]["task"], TASKS)
@@ -68,8 +72,12 @@ def _reports(runs: list[str] | None) -> dict[str, Any]:
                 both = f"{sources[name].parent} and {path.parent}"
                 raise ValueError(f"{both} both hold {name}; name one run a task with --runs")
             reports[name] = stored["report"]
+            if own := [key for key in ("steps", "lrs", "options") if stored["settings"].get(key)]:
+                print(f"{path.parent} ran with its own {' and '.join(own)}")
         elif found:
-            raise ValueError(f"{path} is not a finished run of gan with {OURS} and both Adams")
+            raise ValueError(f"{path} is not {_WANTED}")
+        elif stored["benchmark"] == "gan":
+            print(f"Leaving out {path.parent}, which is not {_WANTED}")
     if not reports:
         raise ValueError("found no finished run of gan; name their folders with --runs")
     return {name: reports[name] for name in TASKS if name in reports}
@@ -86,6 +94,8 @@ def _ratio(reports: list[Any], method: str, which: str, baselines: Sequence[str]
             for name, each in errors.items()
         }
         better = min(baselines, key=lambda name: errors[name].mean())
+        if math.inf in (errors[method].mean(), errors[better].mean()):
+            return "a run diverged"
         logs.append(np.log(means[method] / means[better]))
     ratio, *resampled = np.exp(np.mean(logs, 0))
     low, high = np.percentile(resampled, (2.5, 97.5))
