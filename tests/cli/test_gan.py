@@ -156,11 +156,12 @@ def test_resume_keeps_the_saved_settings(capsys):
     assert (stored["global_step"], stored["hyper_parameters"]["width"]) == (2 * (1797 // 64), 2)
 
 
-def test_a_run_folder_of_format_1_resumes():
+@pytest.mark.parametrize("folder", ["run-format-1", "run-optimizer-format-2"])
+def test_a_run_folder_of_an_earlier_release_resumes(folder):
     fixtures = Path(__file__).parents[1] / "fixtures"
-    shutil.copytree(fixtures / "run-format-1", "run")
+    shutil.copytree(fixtures / folder, "run")
     assert main(["gan", "--out=run", "--resume", "--trainer.max_steps=8"]) == 0
-    expected = torch.load(fixtures / "run-format-1-at-step-8.pt")
+    expected = torch.load(fixtures / f"{folder}-at-step-8.pt")
     for name, value in weights("run").items():
         if not (name.startswith("average") and name.endswith("tracked")):  # copied, not averaged
             close(value, expected[name], 1e-4)

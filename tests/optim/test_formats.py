@@ -1,4 +1,4 @@
-"""What commit 9b445db stored goes on as that commit went on. See fixtures/write_format_1.py."""
+"""What a release stored goes on as that release went on. See fixtures/write_format_*.py."""
 
 import copy
 import shutil
@@ -14,13 +14,19 @@ from tests.games import close, same
 from tests.table import METHODS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-STORED = torch.load(FIXTURES / "modes-format-1.pt", weights_only=True)
-PICKLES = torch.load(FIXTURES / "pickles-format-1.pt", weights_only=False)
+
+
+def entries(kind, **options):
+    files = {n: torch.load(FIXTURES / f"{kind}-format-{n}.pt", **options) for n in (1, 2)}
+    return {f"{n} {name}": value for n, file in files.items() for name, value in file.items()}
+
+
+STORED, PICKLES = entries("modes", weights_only=True), entries("pickles", weights_only=False)
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 
 
 def fresh(name):
-    label, kind, _ = name.split()
+    _, label, kind, _ = name.split()
     (row,) = [row for row in METHODS if str(row) == label]
     dtype = torch.bfloat16 if kind == "bf16" else torch.float64
     return build(row, kind != "free" and row.kind.takes_prox, dtype)
@@ -65,13 +71,14 @@ def through_dcp(game, opt, folder, name, **options):
 
 @pytest.mark.parametrize("name", PICKLES)
 def test_distributed_checkpoints(name):
-    shutil.unpack_archive(FIXTURES / "distributed-format-1.tar.gz")
-    through_dcp(*(pair := fresh(name)), "distributed-format-1", name)
+    version, key = name.split(maxsplit=1)
+    shutil.unpack_archive(FIXTURES / f"distributed-format-{version}.tar.gz")
+    through_dcp(*(pair := fresh(name)), f"distributed-format-{version}", key)
     check(name, *pair)
 
 
 @pytest.mark.parametrize("flat", [False, True])
-@pytest.mark.parametrize("name", PICKLES)
+@pytest.mark.parametrize("name", [name for name in PICKLES if name.startswith("2")])
 def test_todays_distributed_checkpoints_in_either_mode(name, flat):
     (game, opt), (twin, twin_opt) = fresh(name), fresh(name)
     game.play(opt, 5)
