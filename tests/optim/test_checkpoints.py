@@ -125,9 +125,9 @@ def test_a_foreign_state_is_refused_and_changes_nothing(method):
 
     cases = {
         f"saved by {other.__name__}": other(Game().groups(), lr=0.1).state_dict(),
-        "another library": torch.optim.Adam(Game().groups()).state_dict(),
+        "another library": torch.optim.RMSprop(Game().groups()).state_dict(),
         "not an optimizer's": {"weight": torch.ones(1)},
-        "upgrade": edited(lambda s: s["param_groups"][1].update(format=3)),
+        "upgrade": edited(lambda s: s["param_groups"][1].update(format=4)),
         "shape": edited(lambda s: s["state"][1].update(r=torch.ones(7))),
         "lacks": edited(lambda s: s["state"][1].pop("r")),
         "groups hold": edited(lambda s: s["param_groups"].pop()),

@@ -32,7 +32,7 @@ def fresh(name):
     return build(row, kind != "free" and row.kind.takes_prox, dtype)
 
 
-def check(name, game, opt):
+def check(name, game, opt, whole=True):
     assert opt.training == name.endswith("train")
     if not opt.training:
         opt.train(), opt.eval()
@@ -41,8 +41,10 @@ def check(name, game, opt):
     old_iterate, old_velocity, old_point = STORED[name]["onward"]
     tol = 1e-2 if "bf16" in name else 1e-12
     close([iterate, velocity, point], [old_iterate, old_velocity, old_point], tol)
-    assert "free" in name or "bf16" in name or iterate == old_iterate  # exactly feasible
-    assert {group["format"] for group in opt.state_dict()["param_groups"]} == {2}
+    if "prox" in name:  # exactly feasible; a distributed checkpoint may round the other values
+        pairs = zip(iterate, old_iterate, strict=True)
+        assert all(new == old for new, old in pairs if whole or old in (0, -0.25, 0.35))
+    assert {group["format"] for group in opt.state_dict()["param_groups"]} == {3}
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -74,7 +76,7 @@ def test_distributed_checkpoints(name):
     version, key = name.split(maxsplit=1)
     shutil.unpack_archive(FIXTURES / f"distributed-format-{version}.tar.gz")
     through_dcp(*(pair := fresh(name)), f"distributed-format-{version}", key)
-    check(name, *pair)
+    check(name, *pair, whole=name.startswith("1"))
 
 
 @pytest.mark.parametrize("flat", [False, True])

@@ -132,3 +132,36 @@ def test_a_step_during_cuda_graph_capture_is_refused(method):
 
 def test_the_common_arguments_show_in_the_signature(method):
     assert {"prox", "maximize", "fused"} <= inspect.signature(method.kind).parameters.keys()
+
+
+@pytest.mark.parametrize("stock", [torch.optim.Adam, torch.optim.AdamW])
+@pytest.mark.parametrize("betas", [(0.0, 0.9), (0.8, 0.99)])
+def test_adams_checkpoint_continues_with_its_schedule(stock, betas):
+    """Given the same gradients, the iterate goes where Adam would have gone."""
+    z, grads = torch.ones(3, dtype=torch.float64), torch.randn(20, 3, dtype=torch.float64)
+    adam = stock([z], 0.01, betas, weight_decay=0)
+    schedules = [torch.optim.lr_scheduler.ExponentialLR(adam, 0.9)]
+    for z.grad in grads[:10]:
+        adam.step(), schedules[0].step()
+    opt = lib.ReflectedAdam([w := z.clone()], horizon=5)
+    opt.load_state_dict(adam.state_dict())
+    schedules.append(torch.optim.lr_scheduler.ExponentialLR(opt, 0.9, last_epoch=9))
+    opt.param_groups[0]["lr"] = adam.param_groups[0]["lr"]  # torch applies its factor once more
+    for z.grad in grads[10:]:
+        w.grad = z.grad
+        for each in (adam, opt, *schedules):
+            each.step()
+        close(opt.iterates()[w], z)
+    assert (w - z).abs().max() > 1e-4
+    group = opt.state_dict()["param_groups"][0]
+    assert group["horizon"] == 5
+    assert bool(group.get("decoupled_weight_decay")) == (stock is torch.optim.AdamW)
+
+
+@pytest.mark.parametrize(
+    ("stock", "message"),
+    [(lambda p: torch.optim.Adam(p, amsgrad=True), "amsgrad"), (torch.optim.NAdam, "another")],
+)
+def test_a_checkpoint_of_another_kind_of_adam_is_refused(stock, message):
+    with pytest.raises(ValueError, match=message):
+        lib.ReflectedAdam([torch.ones(1)]).load_state_dict(stock([torch.ones(1)]).state_dict())

@@ -79,3 +79,21 @@ def test_it_converges_on_a_bilinear_game_where_adam_does_not(simultaneous, beta1
 def test_bad_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         ReflectedAdam([torch.ones(1)], **options)
+
+
+@pytest.mark.parametrize("fused", [False, True])
+def test_it_keeps_to_its_formula_while_b_changes(fused):
+    """β₁ moves as under OneCycleLR, one player often sits out, and the run is resumed midway."""
+    x, y = (torch.zeros(1, dtype=torch.float64) for _ in range(2))
+    opt, z, e = ReflectedAdam(paired_groups(x, y), lr=0.01, fused=fused), 0.0, 0.0
+    for k in range(1, 61):
+        beta, both = 0.2 + 0.7 * abs(k - 30) / 30, k % 5 == 0
+        for group in opt.param_groups:
+            group["betas"] = (beta, 0.99)
+        x.grad, y.grad = (torch.ones_like(x) if both else None), torch.randn_like(y)
+        opt.step()
+        opt.load_state_dict(opt.state_dict())
+        before, z = z, opt.iterates()[y].item()
+        lag = sum(age * beta**age for age in range(k)) / sum(beta**age for age in range(k))
+        e = (1 - 1 / min(20, 1 + k / 4)) * (e + z - before)
+        close(y.item(), z + e + (2 * lag + both * 1.5 * (1 + lag)) * (z - before))

@@ -47,6 +47,10 @@ class Rule(Generic[S, T]):
     """Buffers that start as a copy of the parameters."""
     differences: ClassVar[tuple[str, ...]] = ("r", "d")
     """Buffers that start at zero."""
+    carried: ClassVar[tuple[str, ...]] = ()
+    """Settings in ``t`` whose values the next step sees, each as ``previous_<name>``."""
+    continues_adam: ClassVar[bool] = False
+    """Whether its iterate can go on from a checkpoint of torch's Adam."""
     state_type: ClassVar[type[State]] = State
     step_type: ClassVar[type[Step]] = Step
 
@@ -151,12 +155,18 @@ class Rule(Generic[S, T]):
         first: bool,
         simultaneous: bool = False,
     ) -> Step:
-        """Gather the ``t`` of one step. Only a Step class that asks gets ``simultaneous``."""
+        """Gather the ``t`` of one step.
+
+        ``simultaneous`` says whether several players move in it. That goes to a Step class that
+        declares the name, and to an option of that name that is None.
+        """
         count = (k - 1) * cls.gradients_per_iteration + half + 1
         sign = -1.0 if options["maximize"] else 1.0
         common = {"k": k, "first": first, "half": half, "lr": lr, "sign": sign}
         if "simultaneous" in cls.step_type.declared:
             common["simultaneous"] = simultaneous
+        if options.get("simultaneous", False) is None:
+            options = options | {"simultaneous": simultaneous}
         settings = cls.scaling.settings(options, count) | cls.settings(options, count)
         return cls.step_type(common | settings)
 

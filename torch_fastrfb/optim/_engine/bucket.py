@@ -49,10 +49,10 @@ class Layout:
     def buckets(self, params: Iterable[Tensor], states: States) -> list["Bucket"]:
         """Sort parameters that have state into buckets."""
         filling: dict[tuple[Any, ...], tuple[list[Tensor], int]] = {}
-        found = []
+        found, numbers = [], ("step", "lr", *self.rule.carried)
         for param in params:
             state = states[param]
-            key = (state["step"], state["lr"], len(state), param.device, param.dtype, type(param))
+            key = (len(state), param.device, param.dtype, type(param), *map(state.get, numbers))
             members, size = filling.get(key, (None, 0))
             limited = param.is_cpu and not self.group["fused"]
             if members is None or (limited and size + param.numel() > CPU_BUCKET):

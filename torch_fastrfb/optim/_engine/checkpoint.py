@@ -10,12 +10,13 @@ from typing import Any
 from torch import Tensor
 
 from torch_fastrfb.optim._engine.bucket import Group, Layout
-from torch_fastrfb.optim._engine.driver import scalar_dtype, working_dtype
+from torch_fastrfb.optim._engine.driver import create, scalar_dtype, working_dtype
 from torch_fastrfb.optim._engine.options import SET_ONLY_IF_TRUE, check_group
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.prox import _stored
 
-FORMAT = 2
+FORMAT = 3
+_TORCHS_OWN = ("amsgrad", "capturable", "differentiable", "foreach", "fused")
 
 
 def plain(value: Any) -> Any:
@@ -39,6 +40,8 @@ def decode(
     """Return the groups and a copy of the state, or raise ValueError if they do not fit."""
     if not (isinstance(stored, dict) and {"state", "param_groups"} <= stored.keys()):
         raise ValueError("it is not an optimizer's state_dict(); pass that entry of a checkpoint")
+    if rule.continues_adam and all(map(_is_adams, stored["param_groups"])):
+        stored = _from_adam(rule, stored, live_groups)
     for saved in stored["param_groups"]:
         if saved.get("method") not in _names(rule):
             raise ValueError(
@@ -75,6 +78,28 @@ def decode(
     return groups, states
 
 
+def _is_adams(group: Group) -> bool:
+    return "method" not in group and {"betas", "amsgrad"} <= group.keys()
+
+
+def _from_adam(rule: type[Rule], stored: dict[str, Any], live_groups: list[Group]) -> Group:
+    """Rewrite Adam's or AdamW's state as that of a rule with its moments and no other memory."""
+    groups, states = list(stored["param_groups"]), {}
+    for place, (saved, live) in enumerate(zip(groups, live_groups, strict=False)):
+        if saved["amsgrad"]:
+            raise ValueError("it uses amsgrad; load it into Reflected(torch.optim.Adam(...))")
+        group = encode_group(live) | {k: v for k, v in saved.items() if k not in _TORCHS_OWN}
+        groups[place] = group = group | {"training": True, "format": FORMAT}
+        group["maximize"] = bool(group["maximize"])
+        fields = rule.fields(group)
+        for index, param in zip(saved["params"], live["params"], strict=False):
+            if moments := stored["state"].get(index):
+                state = {name: create(field, param.detach()) for name, field in fields.items()}
+                state |= {name: moments[name] for name in moments.keys() & {"step", *fields}}
+                states[index] = state | {"lr": float(group["lr"]) or 1.0}  # there is none to scale
+    return {"state": states, "param_groups": groups}
+
+
 def _names(rule: type[Rule]) -> list[str]:
     """Name a class and the parents whose state it can use, up to the first of this library's."""
     names = []
@@ -93,7 +118,8 @@ def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[
     scalars = [layout.keys[name] for name in layout.scalars]
     state = {"step": int(saved["step"]), "lr": float(saved["lr"])}
     for name, value in saved.items():
-        if name in state:
+        if name in state or not isinstance(value, Tensor):
+            state.setdefault(name, value)
             continue
         if name not in scalars and value.shape != param.shape:
             raise ValueError(

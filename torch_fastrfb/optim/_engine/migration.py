@@ -1,6 +1,8 @@
-"""Bringing state of format 1 up to format 2.
+"""Bringing state of an earlier format up to today's.
 
-Format 1 holds points where format 2 holds their offsets from the parameters, under the same keys.
+Format 3 only adds optional entries to format 2.
+
+Format 1 holds points where later ones hold their offsets from the parameters, under the same keys.
 Offsets need the parameters, which a user may load after the optimizer. So a group stays in its
 old format until it is first used.
 """
@@ -15,13 +17,13 @@ from torch_fastrfb.optim.vector import Vector
 
 
 def upgrade(rule: type[Rule], groups: list[Group], states: States) -> None:
-    """Convert the state of every group that is still in format 1."""
+    """Convert the state of every group that is still in an earlier format."""
     for group in groups:
         if group["format"] == 1:
             with torch.inference_mode(False), torch.no_grad():
                 for bucket in started(rule, group, states):
                     _convert(bucket)
-            group["format"] = FORMAT
+        group["format"] = FORMAT
 
 
 def _convert(bucket: Bucket) -> None:

@@ -97,6 +97,9 @@ class _Block(driver.Block):
         bucket.read()
         rule, layout = bucket.rule, bucket.layout
         t = bucket.step_at(bucket.count + 1, lr, simultaneous)
+        # Formats 1 and 2 lack these, and a distributed checkpoint does not bring them back.
+        for name in filter(bucket.has, rule.carried):
+            setattr(t, f"previous_{name}", bucket.states[0][name])
         self.bucket, self.lr, self.proxes = bucket, lr, bucket.proxes()
         # The first step may take a branch of its own, and gathering shards cannot be compiled.
         self.fused = bucket.group["fused"] and not t.first and not (bucket.sharded and self.proxes)
@@ -138,8 +141,9 @@ class _Block(driver.Block):
             run(self.rule, w, grad, s, self.t, self.proxes, self.changes)
         self.bucket.write()
         self.bucket.store_scalars(self.s)
+        carried = {name: getattr(self.t, name) for name in self.rule.carried}
         for state in self.bucket.states:
-            state["step"], state["lr"] = self.bucket.count + 1, self.lr
+            state.update(carried, step=self.bucket.count + 1, lr=self.lr)
 
     def _pieces(self) -> Iterator[tuple[Vector, Vector, State]]:
         """On a CPU, cut a large tensor so that the rule's later passes find it in the cache."""
