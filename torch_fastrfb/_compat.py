@@ -6,6 +6,8 @@ documents despite their names, are all in ``optim/vector.py``.
 
 import functools
 import importlib
+import inspect
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -153,6 +155,17 @@ def _call_in_train_mode(module: nn.Module) -> None:
 def unscales_in_its_step(optimizer: Any) -> bool:
     """Whether GradScaler leaves the unscaling to this optimizer, as it does for fused ones."""
     return bool(getattr(optimizer, "_step_supports_amp_scaling", False))
+
+
+def inside_zero_redundancy() -> bool:
+    """Whether a ZeroRedundancyOptimizer is among the callers. It leaves no other sign."""
+    module = sys.modules.get("torch.distributed.optim")
+    frame, zero = inspect.currentframe(), getattr(module, "ZeroRedundancyOptimizer", None)
+    while zero is not None and frame is not None:
+        if frame.f_code.co_filename == inspect.getfile(zero):
+            return True
+        frame = frame.f_back
+    return False
 
 
 def unwrapped(optimizer: Any) -> Any:

@@ -4,11 +4,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
+from lightning.pytorch.callbacks import Callback, ModelCheckpoint, StochasticWeightAveraging
 from lightning.pytorch.plugins import MixedPrecision
+from torch.nn.utils import vector_to_parameters
 
 from tests.games import Nets, batches, close, flat, same
 from tests.lightning.helpers import Automatic, Manual, loader, trainer
+from tests.table import METHODS
 from torch_fastrfb import FastRFBAdam
 from torch_fastrfb.lightning import IterateSwap
 
@@ -107,6 +109,26 @@ def test_the_swap_under_manual_optimization():
     for opt in reference.optimizers:
         opt.eval()
     same(flat(swapped), flat(plain))
+
+
+@pytest.mark.parametrize("where", ["before", "after", "module"])
+def test_a_users_own_swap_nests_within_it(where):
+    class Show:
+        def on_validation_start(self, *_):
+            self.kept = flat(model)
+            vector_to_parameters(torch.full_like(self.kept, 0.25), model.parameters())
+
+        def on_validation_end(self, *_):
+            vector_to_parameters(self.kept, model.parameters())
+
+    (row,) = [row for row in METHODS if str(row) == "ReflectedAdam"]
+    model = type("Model", (Show, Automatic) if where == "module" else (Automatic,), {})(row)
+    own = type("Own", (Show, Callback), {})()
+    order = {"before": [own, IterateSwap()], "after": [IterateSwap(), own]}
+    fit = trainer(*order.get(where, [IterateSwap()]), val_check_interval=2)
+    fit.fit(model, loader(batches(6)), loader(batches(1)))
+    assert torch.stack(model.seen).unique().tolist() == [0.25]
+    same(flat(model), iterates(row, batches(6))[0][-1])
 
 
 def test_two_weight_swappers_are_refused():

@@ -44,6 +44,9 @@ class IterateSwap(Callback):
                     "GAN(average_decay=...), or update a torch.optim.swa_utils.AveragedModel "
                     "inside opt.at_iterate()"
                 )
+        # A callback that swaps weights of its own must do so within this one's swap.
+        callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
+        trainer.callbacks = sorted(callbacks, key=lambda each: each is not self)  # type: ignore[attr-defined]
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for opt in game_optimizers(trainer):
@@ -55,23 +58,24 @@ class IterateSwap(Callback):
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
+        self._swap_back()
         for opt in game_optimizers(trainer):  # a checkpoint may be restored in mid-fit, by a tuner
             opt.train()
 
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._fit.close()
-
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._swap_back()
         self._validation.enter_context(at_iterate(trainer))
 
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def _swap_back(self, *_: Any, **__: Any) -> None:
+        """End a validation's swap, once every ``on_validation_end`` has undone its own."""
         self._validation.close()
 
-    def on_exception(
-        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
-    ) -> None:
-        self._validation.close()
+    def _finish(self, *_: Any, **__: Any) -> None:
+        self._swap_back()
         self._fit.close()
+
+    on_sanity_check_end = on_train_epoch_start = on_train_epoch_end = _swap_back
+    on_train_end = on_exception = teardown = _finish
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]

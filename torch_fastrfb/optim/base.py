@@ -50,6 +50,9 @@ class GameOptimizer(Rule[S, T], Optimizer):
         **options: those of the method's ``scaling``, if it has one.
     """
 
+    _partial = False
+    """Whether other ranks hold the state of the rest of the model."""
+
     def __init__(
         self,
         params: ParamsT,
@@ -82,6 +85,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         check_group(self._rule, checked, ())
         defaults |= {key: checked[key] for key in defaults.keys() & scaling.keys()}
         Optimizer.__init__(self, params, defaults)
+        self._partial = _compat.inside_zero_redundancy()
 
     @property
     def _rule(self) -> type[Rule]:
@@ -140,6 +144,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         for group in self.param_groups:
             if group["training"] == mode:
                 continue
+            self._refuse_partial()
             # A buffer made in inference mode could never be updated.
             with torch.inference_mode(False), torch.no_grad():
                 for bucket in self._started([group]):
@@ -248,6 +253,13 @@ class GameOptimizer(Rule[S, T], Optimizer):
             self.register_load_state_dict_post_hook(restore, prepend=True),
         ):
             super().load_state_dict(state_dict)
+
+    def _refuse_partial(self) -> None:
+        if self._partial:
+            raise RuntimeError(
+                "ZeroRedundancyOptimizer leaves each rank a part of the state, and overwrites its "
+                "mode, so only the live weights can be used; shard with FSDP2 instead"
+            )
 
     def _groups(self, name: str | None) -> list[Group]:
         return game.groups_of(self.param_groups, name)

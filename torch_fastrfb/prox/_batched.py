@@ -4,10 +4,9 @@ On an accelerator a launch costs more than the arithmetic of a small tensor. So 
 packed into one, which the prox sees once. On a CPU, and under ``torch.compile``, they are not.
 """
 
-import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -18,6 +17,7 @@ from torch_fastrfb.prox.base import Conjugate, Prox, Scalar, is_built_in
 
 _FREE_PADDING = 1 << 20
 """A padded batch may hold this many elements, or else twice as many as its tensors do."""
+_PORTIONS, _SMALL_PORTION = 32, 1 << 18
 _ignores_shape = WeakIdKeyDictionary()
 
 
@@ -40,6 +40,25 @@ def elementwise(function: Callable[..., Tensor], *columns: Sequence[Tensor]) -> 
         return [function(*tensors) for tensors in zip(*columns, strict=True)]
     packing = _Packing(columns[0], [()] * len(columns[0]))
     return packing.unpack(function(*map(packing.pack, columns)))
+
+
+def portions(*columns: Sequence[Tensor]) -> Iterator[list[list[Tensor]]]:
+    """Yield the columns in a bounded number of portions, with large tensors cut into views."""
+    limit = max(_SMALL_PORTION, sum(part.numel() for part in columns[0]) // _PORTIONS)
+    rows: list[Sequence[Tensor]] = []
+    size = 0
+    for tensors in zip(*columns, strict=True):
+        pieces: Iterable[Sequence[Tensor]] = [tensors]
+        if (first := tensors[0]).numel() > limit:
+            cuts, dim = -(-first.numel() // limit), first.shape.index(max(first.shape))
+            pieces = zip(*(tensor.chunk(cuts, dim) for tensor in tensors), strict=True)
+        for row in pieces:
+            if rows and size + row[0].numel() > limit:
+                yield list(map(list, zip(*rows, strict=True)))
+                rows, size = [], 0
+            rows.append(row)
+            size += row[0].numel()
+    yield list(map(list, zip(*rows, strict=True)))
 
 
 def apply(proxes: Sequence[Prox], parts: Sequence[Tensor], steps: Sequence[Scalar]) -> list[Tensor]:
@@ -134,8 +153,7 @@ class _Padded(_Batch):
         longest = max(width for _, width, _ in sizes)
         self.shape, self.index = (-1, longest), None
         if any((width, stride) != (longest, 1) for _, width, stride in sizes):
-            table = torch.tensor(_rows(sizes)).to(parts[0].device, non_blocking=True)
-            starts, self.lengths, strides = table.split(1, dim=1)
+            starts, self.lengths, strides = _rows(sizes, parts[0].device)
             column = torch.arange(longest, device=parts[0].device)
             # The slot after the last tensor supplies the padding, and takes it back.
             self.index = torch.where(column < self.lengths, starts + column * strides, self.size)
@@ -171,15 +189,20 @@ def _blocks_in_memory(core: Blockwise, part: Tensor) -> tuple[list[int], tuple[i
     return [dim for run in runs for dim in run], (outer, width, inner)
 
 
-@functools.lru_cache(maxsize=64)
-def _rows(sizes: tuple[tuple[int, int, int], ...]) -> list[tuple[int, int, int]]:
-    """Return the start, the length and the stride of each block among the packed tensors."""
-    rows, start = [], 0
+def _rows(sizes: Sequence[tuple[int, int, int]], device: torch.device) -> Sequence[Tensor]:
+    """Return columns of each block's start, length and stride among the packed tensors.
+
+    The host describes each tensor, and the device works out its blocks.
+    """
+    described, start, rows = [], 0, 0
     for outer, width, inner in sizes:
-        for _ in range(outer):
-            rows += [(start + shift, width, inner) for shift in range(inner)]
-            start += width * inner
-    return rows
+        described.append((outer * inner, start, rows, width, inner))
+        start, rows = start + outer * width * inner, rows + outer * inner
+    table = torch.tensor(described).to(device, non_blocking=True)
+    by_row = table[:, 1:].repeat_interleave(table[:, 0], dim=0, output_size=rows)
+    origin, first_row, length, stride = by_row.split(1, dim=1)
+    row = torch.arange(rows, device=device)[:, None] - first_row
+    return origin + row // stride * length * stride + row % stride, length, stride
 
 
 def _width(core: Blockwise, part: Tensor) -> int:

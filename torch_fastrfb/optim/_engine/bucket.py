@@ -1,6 +1,6 @@
 """Per-parameter state, and the batches of like parameters in which a rule sees it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -12,12 +12,15 @@ from torch_fastrfb.optim.state import State, Step
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox import _batched, _placed
 from torch_fastrfb.prox.base import Prox, as_prox
+from torch_fastrfb.prox.penalties import is_penalty
 
 Group = dict[str, Any]
 States = Mapping[Tensor, dict[str, Any]]
 
 CPU_BUCKET = 1 << 18
 """Elements per bucket on a CPU: few enough that a rule's later passes hit the cache."""
+FROZEN_AFTER = 30
+"""A parameter that sits out this many of its player's steps in a row counts as frozen."""
 
 
 class Layout:
@@ -49,7 +52,7 @@ class Layout:
     def buckets(self, params: Iterable[Tensor], states: States) -> list["Bucket"]:
         """Sort parameters that have state into buckets."""
         filling: dict[tuple[Any, ...], tuple[list[Tensor], int]] = {}
-        found, numbers = [], ("step", "lr", *self.rule.carried)
+        found, numbers = [], ("step", "lr", "idle", *self.rule.carried)
         for param in params:
             state = states[param]
             key = (len(state), param.device, param.dtype, type(param), *map(state.get, numbers))
@@ -81,6 +84,15 @@ class Bucket:
         self.sharded = shards.is_sharded(params[0])
         self.visible = self.vector(params)
         self.w = self.buffer("master") if self.has("master") else self.visible
+
+    @property
+    def frozen(self) -> bool:
+        """Whether the rest of the network has adapted to these tensors where they stand.
+
+        They are then their own iterate, unless that could break a constraint.
+        """
+        prox = self.group["prox"]
+        return self.states[0].get("idle", 0) >= FROZEN_AFTER and (prox is None or is_penalty(prox))
 
     def vector(self, tensors: list[Any]) -> Vector:
         """Wrap one tensor per parameter, keeping this rank's shards."""
@@ -138,7 +150,7 @@ class Bucket:
     def read(self) -> None:
         """Carry into the master copy whatever the user has written to the parameters."""
         if self.w is not self.visible:
-            self.w.copy_(Vector(_batched.elementwise(merged, self.w.parts, self.visible.parts)))
+            assign(merged, self.w, self.visible)
 
     def write(self) -> None:
         """Round the master copy into the parameters."""
@@ -160,7 +172,8 @@ class Bucket:
         """Halfway through an iteration, return where it began."""
         start = self.buffer("start") if pinned else self.w.minus(self.buffer("start"))
         if self.rule.iterate(halfway=True) == "start" and self.has("resolved"):
-            return exact(start, self.w, self.buffer("resolved"))
+            start = start.clone() if pinned else start
+            assign(exact, start, self.w, self.buffer("resolved"))
         return start
 
     def retreat(self, pinned: bool) -> None:
@@ -177,14 +190,16 @@ def merged(master: Tensor, param: Tensor) -> Tensor:
     return torch.where(master.to(param.dtype) == param, master, param)
 
 
-def exact(z: Vector, offset: Vector, resolved: Vector) -> Vector:
+def exact(z: Tensor, offset: Tensor, resolved: Tensor) -> Tensor:
     """Return the prox's own output where z = w − offset is within a rounding error of it.
 
     Elsewhere the user has written to the parameters, and so has moved the iterate.
     """
+    error = 4 * torch.finfo(z.dtype).eps * (z.abs() + offset.abs())
+    return torch.where((z - resolved).abs() <= error, resolved, z)
 
-    def choose(z: Tensor, offset: Tensor, resolved: Tensor) -> Tensor:
-        error = 4 * torch.finfo(z.dtype).eps * (z.abs() + offset.abs())
-        return torch.where((z - resolved).abs() <= error, resolved, z)
 
-    return Vector(_batched.elementwise(choose, z.parts, offset.parts, resolved.parts))
+def assign(function: Callable[..., Tensor], *vectors: Vector) -> None:
+    """Set the first vector to an elementwise ``function`` of them all, in little spare memory."""
+    for columns in _batched.portions(*(vector.parts for vector in vectors)):
+        Vector(columns[0]).copy_(Vector(_batched.elementwise(function, *columns)))

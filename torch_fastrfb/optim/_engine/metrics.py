@@ -23,6 +23,7 @@ VELOCITY, ESTIMATE = "velocity", "tangent_residual_estimate"
 def free(buckets: list[Bucket], *quantities: str) -> dict[str, Norms]:
     """Return ‖z_k − z_{k−1}‖, ‖F(w) + ξ‖ or both, from what the last step left behind."""
     columns: dict[str, list[Tensor]] = {quantity: [] for quantity in quantities}
+    buckets = [bucket for bucket in buckets if not bucket.frozen]
     for bucket in buckets:
         (w, s), t = modes.as_in_training(bucket), bucket.step_at(bucket.count, bucket.lr)
         if VELOCITY in columns:

@@ -8,7 +8,7 @@ need not round back to w.
 import torch
 from torch import Tensor
 
-from torch_fastrfb.optim._engine.bucket import Bucket, exact
+from torch_fastrfb.optim._engine.bucket import Bucket, assign, exact
 from torch_fastrfb.optim.state import State
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox import _batched
@@ -17,7 +17,7 @@ from torch_fastrfb.prox.base import Indicator, as_prox
 
 def locator(bucket: Bucket) -> tuple[str | None, bool]:
     """Name the buffer that locates the iterate, and say whether it holds w − z rather than z."""
-    name = bucket.rule.iterate(bucket.halfway)
+    name = None if bucket.frozen else bucket.rule.iterate(bucket.halfway)
     unpinned = bucket.halfway and name == "start" and not bucket.group["extrapolated"]
     return name, unpinned or (name == "offset" and name in bucket.rule.state_type.declared)
 
@@ -28,7 +28,8 @@ def iterate(bucket: Bucket) -> Vector:
     bucket.read()
     if name is None or not bucket.group["training"]:
         return bucket.w
-    return _behind(bucket, bucket.w, bucket.buffer(name)) if relative else bucket.buffer(name)
+    buffer = bucket.buffer(name)
+    return _made_exact(bucket, bucket.w.minus(buffer), buffer) if relative else buffer
 
 
 def switch(bucket: Bucket, training: bool) -> None:
@@ -43,7 +44,7 @@ def switch(bucket: Bucket, training: bool) -> None:
         w.copy_(buffer)
         buffer.copy_(held)
     elif training:
-        query = _query(bucket, buffer)
+        query = _query(bucket, buffer, in_place=True)
         if "resolved" in bucket.layout.fields:
             bucket.keep("resolved", w)
         w.copy_(query)
@@ -51,7 +52,7 @@ def switch(bucket: Bucket, training: bool) -> None:
             state.pop("query", None)
     else:
         bucket.keep("query", w)
-        w.copy_(_behind(bucket, w, buffer))
+        _made_exact(bucket, w.sub_(buffer), buffer)
     bucket.write()
 
 
@@ -61,31 +62,38 @@ def as_in_training(bucket: Bucket) -> tuple[Vector, State]:
     if bucket.group["training"] or name is None:
         return w, s
     if relative:
-        return _query(bucket, bucket.buffer(name)), s
+        return _query(bucket, bucket.buffer(name), in_place=False), s
     query = getattr(s, name)
     setattr(s, name, w)
     return query, s
 
 
-def _behind(bucket: Bucket, w: Vector, offset: Vector) -> Vector:
-    """Return the iterate that belongs to the query point ``w``."""
-    z, prox = w.minus(offset), bucket.group["prox"]
+def _made_exact(bucket: Bucket, z: Vector, offset: Vector) -> Vector:
+    """Remove from z = w − offset, in place, the rounding that takes it off its prox's output."""
+    prox = bucket.group["prox"]
     if prox is not None and bucket.has("resolved"):
-        return exact(z, offset, bucket.buffer("resolved"))
-    if prox is not None and isinstance(as_prox(prox), Indicator):
+        assign(exact, z, offset, bucket.buffer("resolved"))
+    elif prox is not None and isinstance(as_prox(prox), Indicator):
         # A distributed checkpoint does not bring "resolved" back.
-        return Vector(_batched.apply(bucket.proxes() or (), z.parts, [1.0] * len(z.parts)))
+        z.copy_(Vector(_batched.apply(bucket.proxes() or (), z.parts, [1.0] * len(z.parts))))
     return z
 
 
-def _query(bucket: Bucket, offset: Vector) -> Vector:
+def _query(bucket: Bucket, offset: Vector, in_place: bool) -> Vector:
     """In eval mode, return the query point, moved by whatever the user has written since."""
     if not bucket.has("query"):  # nor does a distributed checkpoint bring this back
         return bucket.w.clone().add_(offset)
 
-    def choose(z: Tensor, shown: Tensor, query: Tensor, offset: Tensor) -> Tensor:
+    def choose(query: Tensor, z: Tensor, offset: Tensor, *resolved: Tensor) -> Tensor:
+        shown = exact(query - offset, offset, *resolved) if resolved else query - offset
         return torch.where(z == shown, query, z + offset)
 
-    query = bucket.buffer("query")
-    vectors = bucket.w, _behind(bucket, query, offset), query, offset
-    return Vector(_batched.elementwise(choose, *(vector.parts for vector in vectors)))
+    query = bucket.buffer("query") if in_place else bucket.buffer("query").clone()
+    resolved = []
+    if bucket.group["prox"] is not None:
+        kept = bucket.has("resolved")
+        resolved = [
+            bucket.buffer("resolved") if kept else _made_exact(bucket, query.minus(offset), offset)
+        ]
+    assign(choose, query, bucket.w, offset, *resolved)
+    return query

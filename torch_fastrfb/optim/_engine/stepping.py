@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_fastrfb import _compat
 from torch_fastrfb.optim._engine import driver, fused, shards
-from torch_fastrfb.optim._engine.bucket import CPU_BUCKET, Bucket, Group, Layout
+from torch_fastrfb.optim._engine.bucket import CPU_BUCKET, FROZEN_AFTER, Bucket, Group, Layout
 from torch_fastrfb.optim._engine.options import learning_rate
 from torch_fastrfb.optim.game import player
 from torch_fastrfb.optim.rule import Rule
@@ -49,6 +49,12 @@ def step(rule: type[Rule], groups: list[Group], states: _States) -> None:
             for bucket in layout.buckets(params, states)
         ]
         driver.consume(blocks)
+    players = {player(group) for group in moved}
+    for layout, _, params, _ in moving:
+        if player(layout.group) in players and len(params) < len(layout.group["params"]):
+            for param in set(layout.group["params"]).difference(params):
+                if (state := states.get(param, {})).get("step"):
+                    state["idle"] = min(state.get("idle", 0) + 1, FROZEN_AFTER)
 
 
 def _refuse_capture(rule: type[Rule]) -> None:
@@ -144,6 +150,7 @@ class _Block(driver.Block):
         carried = {name: getattr(self.t, name) for name in self.rule.carried}
         for state in self.bucket.states:
             state.update(carried, step=self.bucket.count + 1, lr=self.lr)
+            state.pop("idle", None)
 
     def _pieces(self) -> Iterator[tuple[Vector, Vector, State]]:
         """On a CPU, cut a large tensor so that the rule's later passes find it in the cache."""
