@@ -1,5 +1,7 @@
 """An ordinary alternating DCGAN loop. Only the two lines that build the optimizers are new."""
 
+from pathlib import Path
+
 import torch
 from jsonargparse import auto_cli
 from torch.nn.functional import softplus
@@ -16,7 +18,7 @@ def main(source: str = "digits", steps: int = 2000, out: str = "dcgan_two_lines.
 
     # g_opt = torch.optim.Adam(generator.parameters(), lr=3e-3, betas=(0.5, 0.999))
     # d_opt = torch.optim.Adam(discriminator.parameters(), lr=3e-3, betas=(0.5, 0.999))
-    g_opt = ReflectedAdam(generator.parameters(), lr=3e-3, betas=(0.5, 0.999))
+    g_opt = ReflectedAdam(generator.parameters(), lr=3e-3, betas=(0.5, 0.999)).attach(generator)
     d_opt = ReflectedAdam(discriminator.parameters(), lr=3e-3, betas=(0.5, 0.999))
 
     for _ in range(steps):
@@ -30,8 +32,11 @@ def main(source: str = "digits", steps: int = 2000, out: str = "dcgan_two_lines.
         softplus(-discriminator(fake)).mean().backward()
         g_opt.step()
 
-    g_opt.eval()  # optional: sample at the iterate rather than at the query point
-    samples = generator(torch.randn(1000, 64)).detach()
+    torch.save(generator.state_dict(), weights := Path(out).with_suffix(".pt"))
+
+    saved = Generator(size, channels).eval()
+    saved.load_state_dict(torch.load(weights))
+    samples = saved(torch.randn(1000, 64)).detach()
     save_grid(tile(samples[:64]), out)
     return samples
 

@@ -19,6 +19,9 @@ class HingeGAN(GAN):
         real_score, fake_score = self.discriminator(real), self.discriminator(fake)
         return -fake_score.mean(), relu(1 - real_score).mean() + relu(1 + fake_score).mean()
 
+    def configure_optimizers(self):
+        return super().configure_optimizers().attach(self.generator)
+
 
 def main(
     source: str = "fashion-mnist",
@@ -32,7 +35,7 @@ def main(
     images, _ = load_images(source, root, download=download)
     channels, size = images.shape[1:3]
     networks = Generator(size, channels, width), Discriminator(size, channels, width)
-    model = HingeGAN(*networks, 64, "ReflectedAdam", 3e-3, average_decay=0.99, alternating=True)
+    model = HingeGAN(*networks, 64, "ReflectedAdam", 3e-3, alternating=True)
 
     grid = SampleGrid()
     trainer = Trainer(max_steps=steps, callbacks=[ConvergenceMonitor(), grid])

@@ -15,7 +15,7 @@ def main(steps: int = 3000, out: str = "wgan_clipping.png"):
     critic = nn.Sequential(nn.Flatten(), nn.Linear(64, 512), nn.LeakyReLU(0.2), nn.Linear(512, 1))
     clipped = {"prox": prox.Box(-0.1, 0.1)}
     groups = paired_groups(generator, critic, zero_sum=True, discriminator_options=clipped)
-    opt = ReflectedAdam(groups, lr=2e-3)
+    opt = ReflectedAdam(groups, lr=2e-3).attach(generator)
 
     for _ in range(steps):
         real, fake = images[torch.randint(len(images), (128,))], generator(torch.randn(128, 16))
@@ -23,8 +23,9 @@ def main(steps: int = 3000, out: str = "wgan_clipping.png"):
         (critic(real).mean() - critic(fake).mean()).backward()
         opt.step()
 
-    opt.eval()  # the iterate lies in the box; the query point may not
-    samples = generator(torch.randn(1000, 16)).detach()
+    opt.eval()  # the critic's iterate lies in the box; its query point may not
+    with opt.at_average():  # the weights that generator.state_dict() gives
+        samples = generator.eval()(torch.randn(1000, 16)).detach()
     save_grid(tile(samples[:64]), out)
     return samples, critic
 

@@ -13,7 +13,7 @@ def main(steps: int = 3000, out: str = "wgan_penalty.png"):
     images, _ = load_images("digits")
     generator = Generator(size=8, latent_dim=16)
     critic = nn.Sequential(nn.Flatten(), nn.Linear(64, 512), nn.LeakyReLU(0.2), nn.Linear(512, 1))
-    opt = ReflectedAdam(paired_groups(generator, critic), lr=2e-3)
+    opt = ReflectedAdam(paired_groups(generator, critic), lr=2e-3).attach(generator)
 
     for _ in range(steps):
         real, fake = images[torch.randint(len(images), (128,))], generator(torch.randn(128, 16))
@@ -25,8 +25,8 @@ def main(steps: int = 3000, out: str = "wgan_penalty.png"):
         opt.game_loss(generator=distance, discriminator=penalty - distance).backward()
         opt.step()
 
-    opt.eval()
-    samples = generator(torch.randn(1000, 16)).detach()
+    with opt.at_average():  # the weights that generator.state_dict() gives
+        samples = generator.eval()(torch.randn(1000, 16)).detach()
     save_grid(tile(samples[:64]), out)
     return samples
 

@@ -25,6 +25,12 @@ def method(request):
     return request.param
 
 
+@pytest.fixture(params=[row for row in METHODS if not row.wraps], ids=str)
+def built_in(request):
+    """Every optimizer whose arguments and arithmetic are all this library's."""
+    return request.param
+
+
 @pytest.fixture(params=[row for row in METHODS if row.kind.takes_prox], ids=str)
 def proximal(request):
     """Every optimizer that takes a prox."""

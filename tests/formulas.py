@@ -5,7 +5,7 @@ evaluation of F it yields the next query point and the iterate, which is None wi
 """
 
 from itertools import count
-from math import sqrt
+from math import prod, sqrt
 
 import torch
 
@@ -216,3 +216,9 @@ def adam_scaled(formula):
         return formula(direction, lambda u, step: J(u, step / metric), z0, lr, **options)
 
     return scaled
+
+
+def lengthening_average(points):
+    """The mean in which point k has the weight k(k + 1)…(k + 14)."""
+    weights = [prod(range(k, k + 15)) for k in range(1, len(points) + 1)]
+    return sum(weight / sum(weights) * point for weight, point in zip(weights, points, strict=True))

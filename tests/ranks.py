@@ -4,15 +4,23 @@ import sys
 import traceback
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from lightning.fabric.strategies import DDPStrategy as FabricDDP
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch import nn
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_model_state_dict,
+    get_state_dict,
+    set_state_dict,
+)
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor.debug import CommDebugMode
 from torch.nn.functional import softplus
 from torch.nn.parallel import DistributedDataParallel
@@ -164,6 +172,53 @@ def distributed_checkpoint(method):
     same(play(twin, twin_opt, data[3:]), play(nets, opt, data[3:]))
 
 
+def attached(method):
+    """Under FSDP2 and DDP, the model's file holds the average of one process, and resumes."""
+    if str(method) not in ("ReflectedAdam", "AroundAdam", "ReflectedSOAP", "ExtraGradient"):
+        return
+
+    def build(wrap):
+        torch.manual_seed(0)
+        layers = nn.Linear(5, 4, bias=False), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 1)
+        model = wrap(nn.Sequential(*layers).double())
+        return model, method(model.parameters()).attach(model)
+
+    def fit(model, opt, data):
+        for batch in data:
+            opt.zero_grad()
+            model(batch).square().mean().backward()
+            opt.step()
+        full = get_model_state_dict(model, options=StateDictOptions(full_state_dict=True))
+        with opt.at_average(), torch.no_grad():
+            output = model.eval()(data[0])
+        model.train()
+        return full, output
+
+    data, mesh = batches(6), init_device_mesh("cpu", (2,))
+    for wrap in (DistributedDataParallel, lambda model: fully_shard(model, mesh=mesh)):
+        first, second, alone = build(wrap), build(wrap), build(lambda model: model)
+        fit(*first, data[:3]), fit(*alone, data[:3])
+        folder = f"attached-{method}-{wrap.__name__.strip('<>')}"
+        dcp.save(dict(zip("mo", get_state_dict(*first), strict=True)), checkpoint_id=folder)
+        stored = dict(zip("mo", get_state_dict(*second), strict=True))
+        dcp.load(stored, checkpoint_id=folder)
+        set_state_dict(*second, model_state_dict=stored["m"], optim_state_dict=stored["o"])
+        same(fit(*second, data[3:]), result := fit(*first, data[3:]))
+        close(result, fit(*alone, data[3:]), 1e-8)
+
+
+def zero_redundancy(method):
+    """It trains as one optimizer does, and the swap that it would corrupt is refused."""
+    nets, alone = Nets(), Nets()
+    opt = ZeroRedundancyOptimizer(list(nets.parameters()), method.kind, lr=0.05, **method.options)
+    point = play(nets, opt, batches(4))
+    if not method.adaptive:
+        close(point, play(alone, method(alone.parameters()), batches(4)))
+    for refused in (opt.optim.eval, lambda: opt.optim.attach(nets)):
+        with pytest.raises(RuntimeError, match="FSDP2 instead"):
+            refused()
+
+
 class Started(LightningEnvironment):
     creates_processes_externally = True
 
@@ -199,7 +254,7 @@ def gan_module(method):
     model = Watched(*Nets().children(), 3, method.kind, average_decay=0.9, alternating=alternating)
     fit = on_two_ranks(accumulate_grad_batches=2, gradient_clip_val=1.0)
     fit.fit(model, loader([batch[:, :2] for batch in mine(batches(4))]))
-    counts = {state["step"] for state in fit.optimizers[0].state.values()}
+    counts = {int(state["step"]) for state in fit.optimizers[0].state.values()}
     assert counts == {1 if alternating else 2}, "a resting player's zeros were taken for a gradient"
     both = [None, None]
     dist.all_gather_object(both, (flat(model), drawn[0]))
@@ -213,6 +268,8 @@ SCENARIOS = (
     fsdp2,
     fsdp2_two_losses,
     distributed_checkpoint,
+    attached,
+    zero_redundancy,
     lightning_ddp,
     gan_module,
     accelerate,

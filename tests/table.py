@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import torch
+
 import torch_fastrfb as lib
 from tests import formulas as f
 
@@ -25,6 +27,10 @@ class Row:
         return "betas" in self.options
 
     @property
+    def wraps(self):
+        return issubclass(self.kind, lib.Reflected)
+
+    @property
     def anchored(self):
         return self.formula in (f.arg, f.peag, f.eag, f.nesterov_eag, f.halpern_ogda)
 
@@ -32,6 +38,14 @@ class Row:
     def adaptive(self):
         """Whether one norm over all parameters steers the rule."""
         return self.formula in (f.golden_ratio, f.restarted_fast_rfb)
+
+
+class AroundAdam(lib.Reflected):
+    """``Reflected(Adam(...))``, built from parameters as the other rows are."""
+
+    def __init__(self, params, lr=1e-3, horizon=20, simultaneous=None, prox=None, **adam):
+        adam |= {"foreach": True, "betas": tuple(map(float, adam.get("betas", (0.5, 0.99))))}
+        super().__init__(torch.optim.Adam(params, float(lr), **adam), horizon, simultaneous)
 
 
 METHODS = [
@@ -59,4 +73,5 @@ METHODS = [
     Row(lib.ExtraAdam, f.adam_scaled(f.extragradient), {"betas": (0.5, 0.9), "weight_decay": 0.1}),
     Row(lib.OptimisticAdam, f.adam_scaled(f.frb), {"betas": (0.5, 0.9), "eps": 1e-3}),
     Row(lib.ReflectedAdam, f.reflected_adam, {"betas": (0.5, 0.99), "horizon": 6}),
+    Row(AroundAdam, f.reflected_adam, {"betas": (0.5, 0.99), "horizon": 6}),
 ]

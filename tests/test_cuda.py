@@ -62,7 +62,8 @@ def test_steps_swaps_and_metrics(method, dtype):
             opt.step(closure)
         opt.load_state_dict(opt.state_dict())
         values = [opt.velocity(), opt.tangent_residual(), opt.tangent_residual(closure)]
-        held = [t for state in opt.state.values() for t in state.values() if torch.is_tensor(t)]
+        states = [state.get("reflection", state) for state in opt.state.values()]
+        held = [t for state in states for t in state.values() if torch.is_tensor(t)]
         assert all(tensor.is_cuda for tensor in values + held)
 
 

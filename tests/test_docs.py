@@ -43,7 +43,8 @@ def test_python_samples(page, monkeypatch):
     names = {"__name__": __name__}
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), names)
     if page.name == "README.md":
-        assert look_like_digits(names["G"](torch.randn(1000, 64)))
+        (saved := names["Generator"](size=8).eval()).load_state_dict(torch.load("generator.pt"))
+        assert look_like_digits(saved(torch.randn(1000, 64)))
 
 
 COMMANDS = {

@@ -31,6 +31,11 @@ def _find(module: str, path: str, default: Any = _MISSING, purpose: str = "") ->
     return found
 
 
+_WRAPPED = ("_orig_mod", "_forward_module")
+"""Where torch.compile and Fabric keep a module."""
+_tree_map_only = _find("torch.utils._pytree", "tree_map_only", lambda kind, function, tree: tree)
+
+
 def _unsupported(name: str, purpose: str) -> RuntimeError:
     return RuntimeError(
         f"{purpose} needs {name}, which torch {torch.__version__} lacks; upgrade torch_fastrfb, "
@@ -144,6 +149,27 @@ def spectral_norms(model: nn.Module) -> list[tuple[Callable[[], Any], list[Tenso
                 vectors = [getattr(module, f"{each.name}_{side}") for side in "uv"]
                 found.append((functools.partial(each.compute_weight, module, True), vectors))
     return found
+
+
+def power_iterations(module: nn.Module) -> dict[Any, list[str]]:
+    """Return the spectral norms whose u and v this very module keeps, with those buffers' names."""
+    parametrization = _find("torch.nn.utils.parametrizations", "_SpectralNorm", purpose="attach")
+    if isinstance(module, parametrization):
+        return {module: [name for name, _ in module.named_buffers()]}
+    hook = _find("torch.nn.utils.spectral_norm", "SpectralNorm", purpose="attach")
+    hooks = getattr(module, "_forward_pre_hooks", {}).values()
+    return {each: [f"{each.name}_u", f"{each.name}_v"] for each in hooks if isinstance(each, hook)}
+
+
+def is_wrapper(module: nn.Module) -> bool:
+    """Whether a module only distributes or compiles the one inside it."""
+    kinds = nn.DataParallel, nn.parallel.DistributedDataParallel
+    return isinstance(module, kinds) or any(hasattr(module, name) for name in _WRAPPED)
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], nested: Any) -> Any:
+    """Apply ``function`` to each tensor within lists, tuples and dicts."""
+    return _tree_map_only(Tensor, function, nested)
 
 
 def _call_in_train_mode(module: nn.Module) -> None:

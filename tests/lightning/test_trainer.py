@@ -8,6 +8,7 @@ from lightning.pytorch.callbacks import Callback, ModelCheckpoint, StochasticWei
 from lightning.pytorch.plugins import MixedPrecision
 from torch.nn.utils import vector_to_parameters
 
+from tests import formulas
 from tests.games import Nets, batches, close, flat, same
 from tests.lightning.helpers import Automatic, Manual, loader, trainer
 from tests.table import METHODS
@@ -134,3 +135,30 @@ def test_a_users_own_swap_nests_within_it(where):
 def test_two_weight_swappers_are_refused():
     with pytest.raises(ValueError, match="both swap"):
         trainer(IterateSwap(), StochasticWeightAveraging(0.1)).fit(Automatic(FastRFBAdam), [0])
+
+
+@pytest.mark.parametrize("swap", [False, True])
+@pytest.mark.parametrize("label", ["ReflectedAdam", "AroundAdam"])
+def test_an_attached_model_is_saved_at_its_average_and_resumes(label, swap):
+    (row,), data = [row for row in METHODS if str(row) == label], batches(6)
+
+    class Attached(Automatic):
+        def configure_optimizers(self):
+            return row(self.nets.groups()).attach(self.nets)
+
+    def fit(data, **options):
+        saver = ModelCheckpoint("saved", "{step}", every_n_train_steps=3, save_top_k=-1)
+        run = trainer(saver, *[IterateSwap()] * swap, val_check_interval=3)
+        run.fit(model := Attached(), loader(data), loader(batches(1)), **options)
+        return model
+
+    points, query = iterates(row, data)
+    expected = {n: formulas.lengthening_average(points[1 : n + 1]) for n in (3, 6)}
+    model = fit(data)
+    for n, average in expected.items():
+        close(flat(Automatic.load_from_checkpoint(f"saved/step={n}.ckpt")), average)
+    close(flat(model), expected[6] if swap else query)
+    if swap:
+        close(model.seen[1:], list(expected.values()))
+    resumed = fit(data[3:] + data[:3], ckpt_path="saved/step=3.ckpt", weights_only=True)
+    same([flat(resumed), resumed.state_dict()], [flat(model), model.state_dict()])

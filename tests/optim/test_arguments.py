@@ -45,8 +45,8 @@ def refused(kind, options, message):
         ({"prox": "l1"}, "prox"),
     ],
 )
-def test_common_mistakes(method, options, message):
-    refused(method.kind, options, message)
+def test_common_mistakes(built_in, options, message):
+    refused(built_in.kind, options, message)
 
 
 @pytest.mark.parametrize(

@@ -123,13 +123,18 @@ def test_a_foreign_state_is_refused_and_changes_nothing(method):
         change(stored)
         return stored
 
+    def own(state):
+        return state.get("reflection", state)
+
     cases = {
         f"saved by {other.__name__}": other(Game().groups(), lr=0.1).state_dict(),
-        "another library": torch.optim.RMSprop(Game().groups()).state_dict(),
+        "not Adam's" if method.wraps else "another library": torch.optim.RMSprop(
+            Game().groups()
+        ).state_dict(),
         "not an optimizer's": {"weight": torch.ones(1)},
         "upgrade": edited(lambda s: s["param_groups"][1].update(format=4)),
-        "shape": edited(lambda s: s["state"][1].update(r=torch.ones(7))),
-        "lacks": edited(lambda s: s["state"][1].pop("r")),
+        "shape": edited(lambda s: own(s["state"][1]).update(r=torch.ones(7))),
+        "lacks": edited(lambda s: own(s["state"][1]).pop("r")),
         "groups hold": edited(lambda s: s["param_groups"].pop()),
         "keep the order": edited(lambda s: s["param_groups"].reverse()),
         "lr must": edited(lambda s: s["param_groups"][1].update(lr=-1)),

@@ -80,9 +80,9 @@ def test_clearing_the_state_starts_afresh(method):
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-def test_half_precision_loses_no_small_update(method, dtype):
+def test_half_precision_loses_no_small_update(built_in, dtype):
     low, full = (torch.ones(4, dtype=d, requires_grad=True) for d in (dtype, torch.float32))
-    pairs = [(p, method([p], lr=2e-4)) for p in (low, full)]
+    pairs = [(p, built_in([p], lr=2e-4)) for p in (low, full)]
     for param, opt in pairs:
         for _ in range(200):
             param.grad = torch.ones_like(param)

@@ -62,7 +62,11 @@ def test_pickled_optimizers(name):
 
 
 def through_dcp(game, opt, folder, name, **options):
-    model, options = torch.nn.ParameterDict({"x": game.x, "y": game.y}), StateDictOptions(**options)
+    save_or_load(torch.nn.ParameterDict({"x": game.x, "y": game.y}), opt, folder, name, **options)
+
+
+def save_or_load(model, opt, folder, name, **options):
+    options = StateDictOptions(**options)
     stored = dict(zip("mo", get_state_dict(model, opt, options=options), strict=True))
     if not Path(folder).exists():
         return dcp.save({name: stored}, checkpoint_id=folder)

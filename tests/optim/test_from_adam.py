@@ -49,11 +49,11 @@ def test_betas_are_any_sequence(scaled, pair):
     assert torch.load(file, weights_only=True)["param_groups"][0]["betas"] == (0.5, 0.75)
 
 
-def test_sparse_gradients_act_as_dense_ones(method):
+def test_sparse_gradients_act_as_dense_ones(built_in):
     def run(sparse):
         torch.manual_seed(0)
         table = nn.Embedding(5, 2, sparse=sparse)
-        opt = method(table.parameters())
+        opt = built_in(table.parameters())
 
         def closure():
             opt.zero_grad()
@@ -130,8 +130,8 @@ def test_a_step_during_cuda_graph_capture_is_refused(method):
     same(game.point, before)
 
 
-def test_the_common_arguments_show_in_the_signature(method):
-    assert {"prox", "maximize", "fused"} <= inspect.signature(method.kind).parameters.keys()
+def test_the_common_arguments_show_in_the_signature(built_in):
+    assert {"prox", "maximize", "fused"} <= inspect.signature(built_in.kind).parameters.keys()
 
 
 @pytest.mark.parametrize("stock", [torch.optim.Adam, torch.optim.AdamW])

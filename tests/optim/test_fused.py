@@ -37,9 +37,9 @@ def graphs(monkeypatch):
     return graphs
 
 
-def test_every_rule_traces_once_whatever_k_and_lr(method, graphs):
-    compare(method, *((prox.L1(0.4), prox.L2Ball(0.4)) if method.kind.takes_prox else ()))
-    assert len(graphs) == 2 * method.kind.gradients_per_iteration
+def test_every_rule_traces_once_whatever_k_and_lr(built_in, graphs):
+    compare(built_in, *((prox.L1(0.4), prox.L2Ball(0.4)) if built_in.kind.takes_prox else ()))
+    assert len(graphs) == 2 * built_in.kind.gradients_per_iteration
 
 
 @pytest.mark.parametrize(

@@ -164,15 +164,15 @@ def test_every_method_with_its_default_steps(name):
     close(torch.cat([result.x, result.y]), torch.tensor([0.0, 1, 2, 1]).double(), 5e-2)
 
 
-def test_a_rule_in_the_solver_is_the_optimizer(method):
+def test_a_rule_in_the_solver_is_the_optimizer(built_in):
     problem = small_program()
     x, y = (part.clone() for part in problem.start)
-    opt = method([x, y])
+    opt = built_in([x, y])
     for _ in range(25 * opt.gradients_per_iteration):
         x.grad, y.grad = problem.operator([x, y])
         opt.step()
     opt.eval()
-    result = solve(problem, method.kind.__name__, 0, 25, lr=0.05, **method.options)
+    result = solve(problem, built_in.kind.__name__, 0, 25, lr=0.05, **built_in.options)
     close([result.x, result.y], [x, y])
     close(opt.velocity().item(), result.history["velocity"][-1])
 

@@ -10,18 +10,18 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from torch_fastrfb._checks import count
-from torch_fastrfb.lightning.swap import at_iterate
+from torch_fastrfb.lightning.swap import as_saved
 from torch_fastrfb.vision.grid import tile
 
 
 @contextmanager
 def generating(trainer: Trainer, pl_module: LightningModule, n: int) -> Iterator[Tensor]:
-    """Hold the module at the iterate and in eval mode, and yield noise that is always the same."""
+    """Hold the module as it is saved and in eval mode, and yield noise that is always the same."""
     latent_dim: Any = pl_module.latent_dim
     noise = torch.randn(n, latent_dim, generator=torch.Generator().manual_seed(0))
     modes = {module: module.training for module in pl_module.modules()}
     try:
-        with at_iterate(trainer), torch.no_grad():
+        with as_saved(trainer), torch.no_grad():
             yield noise.to(next(pl_module.eval().parameters()))
     finally:
         for module, training in modes.items():

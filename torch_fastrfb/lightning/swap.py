@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
 
 from torch_fastrfb.optim import GameOptimizer
+from torch_fastrfb.optim._engine import attachment
 
 
 def game_optimizers(trainer: Trainer) -> list[GameOptimizer]:
@@ -25,8 +26,19 @@ def at_iterate(trainer: Trainer) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def as_saved(trainer: Trainer) -> Iterator[None]:
+    """Hold in the module what its checkpoint would: attached averages, and else the iterate."""
+    with at_iterate(trainer), ExitStack() as stack:
+        for each in attachment.of(trainer.lightning_module):
+            stack.enter_context(each.shown())
+        yield
+
+
 class IterateSwap(Callback):
     """Validate, test, predict and save with the iterate rather than the query point.
+
+    For a model that an optimizer has attached, its average takes the place of the iterate.
 
     During ``fit`` the module's ``state_dict()`` holds the iterate, and a checkpoint holds the
     optimizers in eval mode, so it both serves without them and resumes exactly. After ``fit``
@@ -49,6 +61,9 @@ class IterateSwap(Callback):
         trainer.callbacks = sorted(callbacks, key=lambda each: each is not self)  # type: ignore[attr-defined]
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._swap_back()
+        for each in attachment.of(pl_module):
+            self._fit.callback(each.leave_shown)
         for opt in game_optimizers(trainer):
             opt.train()
             self._fit.callback(opt.eval)
@@ -64,7 +79,7 @@ class IterateSwap(Callback):
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._swap_back()
-        self._validation.enter_context(at_iterate(trainer))
+        self._validation.enter_context(as_saved(trainer))
 
     def _swap_back(self, *_: Any, **__: Any) -> None:
         """End a validation's swap, once every ``on_validation_end`` has undone its own."""
@@ -101,6 +116,7 @@ class _SaveIterate:
             return
         groups = [g for opt in game_optimizers(self.trainer) for g in opt.param_groups]
         trained = {param for group in groups if group["training"] for param in group["params"]}
+        trained -= {param for each in attachment.of(module) for param in each.params}
         with at_iterate(self.trainer):
             for name, param in module.named_parameters(prefix[:-1], remove_duplicate=False):
                 if param in trained and stored.get(name, param) is not param:

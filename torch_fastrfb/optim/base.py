@@ -2,15 +2,17 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar, overload
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, Self, TypeVar, overload
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_fastrfb import _compat
+from torch_fastrfb._checks import flag
 from torch_fastrfb.optim import game
 from torch_fastrfb.optim._engine import (
     checkpoint,
@@ -21,7 +23,8 @@ from torch_fastrfb.optim._engine import (
     shards,
     stepping,
 )
-from torch_fastrfb.optim._engine.bucket import Bucket, Group, started
+from torch_fastrfb.optim._engine.attachment import Attachment, Weights
+from torch_fastrfb.optim._engine.bucket import Bucket, Group, States, started
 from torch_fastrfb.optim._engine.isolation import isolated
 from torch_fastrfb.optim._engine.options import SET_ONLY_IF_TRUE, check_group, check_keys
 from torch_fastrfb.optim.rule import Rule
@@ -111,13 +114,48 @@ class GameOptimizer(Rule[S, T], Optimizer):
         """Consume the gradient in ``.grad``. A closure is called once, and its value returned."""
         if not self.training:
             raise RuntimeError("step() in eval mode: call train() first, or leave at_iterate()")
+        self._weights.before_step()
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        migration.upgrade(self._rule, self.param_groups, self.state)
-        stepping.step(self._rule, self.param_groups, self.state)
+        moved = self._move()
+        self._weights.after_step(moved)
         return loss
+
+    def _move(self) -> set[Tensor]:
+        migration.upgrade(self._rule, self.param_groups, self.state)
+        return stepping.step(self._rule, self.param_groups, self.state)
+
+    def attach(self, model: nn.Module, average: bool = True) -> Self:
+        """Make ``model.state_dict()`` give the weights to use, and return this optimizer.
+
+        They are an average of the iterates over about the last eighth of the run, or with
+        ``average=False`` the iterate itself. BatchNorm's statistics and spectral norm's vectors
+        are measured for those weights. The parameters themselves stay at the query point.
+
+        Saving the model and the optimizer as usual resumes exactly, whichever is loaded first.
+        """
+        self._refuse_partial()
+        Attachment(self._weights, model, flag("average", average))
+        return self
+
+    def detach(self, model: nn.Module) -> None:
+        """Undo :meth:`attach`, as is needed before anything else goes on to train ``model``."""
+        self._weights.refuse_while_showing("detach()")
+        if not (found := [each for each in self._weights.attachments if each.model is model]):
+            raise ValueError(f"that {type(model).__name__} is not attached to this optimizer")
+        found[0].remove()
+
+    @contextmanager
+    def at_average(self) -> Iterator[None]:
+        """Hold in each attached model what its ``state_dict()`` gives, for a ``with`` block."""
+        if not self._weights.attachments:
+            raise RuntimeError("there is no average yet: call attach(model) before training")
+        with ExitStack() as stack:
+            for attachment in self._weights.attachments:
+                stack.enter_context(attachment.shown())
+            yield
 
     def game_loss(self, **losses: Tensor) -> Tensor:
         """Return a scalar whose backward gives each named player the gradient of its own loss.
@@ -150,9 +188,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
                 for bucket in self._started([group]):
                     modes.switch(bucket, mode)
             group["training"] = bool(mode)
-            torch.clear_autocast_cache()
-            if any(shards.is_sharded(param) for param in group["params"]):
-                shards.reshard()
+            shards.forget_copies(group["params"])
 
     @contextmanager
     def at_iterate(self) -> Iterator[None]:
@@ -205,7 +241,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
             )
         with self.at_iterate(), isolated(p for g in self.param_groups for p in g["params"]):
             closure()
-            if not (norms := metrics.residuals(groups, self.state)):
+            if not (norms := metrics.residuals(groups, self._states)):
                 raise RuntimeError(
                     f"the closure gave {group or 'the parameters'} no gradient: "
                     "it must call backward() on a loss that reaches them"
@@ -221,38 +257,76 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the whole state, in a form that loads with ``weights_only=True``."""
-        stored = super().state_dict()
-        stored["state"] = {index: dict(state) for index, state in stored["state"].items()}
-        stored["param_groups"] = [checkpoint.encode_group(g) for g in stored["param_groups"]]
-        return stored
+
+        def encode(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
+            stored, own = self._encode(packed)
+            pairs = zip(self.param_groups, stored["param_groups"], strict=True)
+            places = [zip(live["params"], saved["params"], strict=True) for live, saved in pairs]
+            self._weights.export({p: own[i] for place in places for p, i in place if i in own})
+            return stored
+
+        with self.register_state_dict_post_hook(encode, prepend=True):
+            return super().state_dict()
+
+    def _encode(self, packed: dict[str, Any]) -> tuple[dict[str, Any], dict[int, Any]]:
+        """Return what to store, and within it the rule's state for each parameter."""
+        states = {index: dict(state) for index, state in packed["state"].items()}
+        groups = [checkpoint.encode_group(group) for group in packed["param_groups"]]
+        return {"state": states, "param_groups": groups}, states
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a state, mode included, or raise ValueError and change nothing.
 
-        By the next use, the parameters must hold what they held when it was saved.
+        By the next use, the model must have loaded what it saved at the same time.
         """
-        states: dict[Tensor, dict[str, Any]] = {}
-        replaced = self.param_groups
+        self._weights.refuse_while_showing("loading")
+        loaded: list[Any] = []
 
-        def decode(_: Optimizer, stored: dict[str, Any]) -> dict[str, Any]:
+        def load(_: Optimizer, stored: dict[str, Any]) -> dict[str, Any]:
             try:
-                groups, decoded = checkpoint.decode(self._rule, stored, self.param_groups)
+                self._load(stored)
             except ValueError as error:
                 raise ValueError(f"{self._rule.__name__} cannot load this state: {error}") from None
-            states.update(decoded)
-            return {"state": {}, "param_groups": groups}
+            loaded[:] = self.state, self.param_groups
+            stubs = [{"params": group["params"]} for group in stored["param_groups"]]
+            return {"state": {}, "param_groups": stubs}
 
         def restore(_: Optimizer) -> None:
-            self.state.update(states)
-            checkpoint.keep_proxes(self.param_groups, replaced)
+            self.state, self.param_groups = loaded
+            self._weights.loaded()
 
-        # The tensors go around torch's loader, which would round them to the parameters' dtype.
+        # The state goes around torch's loader, which would round it to the parameters' dtype.
         # As hooks, these run after the user's pre-hooks and before the user's post-hooks.
         with (
-            self.register_load_state_dict_pre_hook(decode),
+            self.register_load_state_dict_pre_hook(load),
             self.register_load_state_dict_post_hook(restore, prepend=True),
         ):
             super().load_state_dict(state_dict)
+
+    def _load(self, stored: dict[str, Any]) -> None:
+        groups, states = checkpoint.decode(self._rule, stored, self.param_groups)
+        checkpoint.keep_proxes(groups, self.param_groups)
+        self.state, self.param_groups = defaultdict(dict, states), groups
+
+    @property
+    def _states(self) -> States:
+        """The rule's state for each parameter."""
+        return self.state
+
+    def _options(self, group: Group) -> Group:
+        """Return a group as the rule reads it."""
+        return group
+
+    @property
+    def _weights(self) -> Weights:
+        owner = _compat.unwrapped(self)
+        if "_attached" not in vars(owner):  # pickling keeps only the state
+            owner._attached = Weights(
+                lambda: owner.param_groups,
+                lambda: owner._states,
+                lambda params: owner._started(owner.param_groups, params),
+            )
+        return owner._attached
 
     def _refuse_partial(self) -> None:
         if self._partial:
@@ -264,9 +338,13 @@ class GameOptimizer(Rule[S, T], Optimizer):
     def _groups(self, name: str | None) -> list[Group]:
         return game.groups_of(self.param_groups, name)
 
-    def _started(self, groups: list[Group]) -> list[Bucket]:
-        migration.upgrade(self._rule, groups, self.state)
-        return [bucket for group in groups for bucket in started(self._rule, group, self.state)]
+    def _started(self, groups: list[Group], among: Iterable[Tensor] | None = None) -> list[Bucket]:
+        chosen = None if among is None else set(among)
+        if chosen is not None and not chosen:  # no first use, which a migration waits for
+            return []
+        groups, states = [self._options(group) for group in groups], self._states
+        migration.upgrade(self._rule, groups, states)
+        return [bucket for group in groups for bucket in started(self._rule, group, states, chosen)]
 
     def _free(self, group: str | None, *quantities: str) -> dict[str, metrics.Norms]:
         return metrics.free(self._started(self._groups(group)), *quantities)

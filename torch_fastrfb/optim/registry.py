@@ -7,11 +7,11 @@ from torch_fastrfb.optim.base import GameOptimizer
 
 
 def optimizers() -> dict[str, type[GameOptimizer]]:
-    """Return every method that the package exports."""
+    """Return every method that the package exports and that is built from parameters."""
     return {
         name: value
         for name, value in sorted(vars(sys.modules["torch_fastrfb"]).items())
-        if is_method(value)
+        if is_method(value) and name != "Reflected"
     }
 
 

@@ -55,7 +55,8 @@ class Layout:
         found, numbers = [], ("step", "lr", "idle", *self.rule.carried)
         for param in params:
             state = states[param]
-            key = (len(state), param.device, param.dtype, type(param), *map(state.get, numbers))
+            entries = len(state), state.get("live") is None, state.get("average") is None
+            key = (entries, param.device, param.dtype, type(param), *map(state.get, numbers))
             members, size = filling.get(key, (None, 0))
             limited = param.is_cpu and not self.group["fused"]
             if members is None or (limited and size + param.numel() > CPU_BUCKET):
@@ -66,10 +67,13 @@ class Layout:
         return [Bucket(self, members, states) for members in found]
 
 
-def started(rule: type[Rule], group: Group, states: States) -> list["Bucket"]:
+def started(
+    rule: type[Rule], group: Group, states: States, among: set[Tensor] | None = None
+) -> list["Bucket"]:
     """Return the buckets of the parameters that have taken a step."""
-    params = [param for param in group["params"] if states.get(param, {}).get("step")]
-    return Layout(rule, group).buckets(params, states)
+    params = [param for param in group["params"] if among is None or param in among]
+    params = [param for param in params if states.get(param, {}).get("step")]
+    return Layout(rule, group).buckets(params, states) if params else []
 
 
 class Bucket:
@@ -82,7 +86,7 @@ class Bucket:
         self.lr: float = self.states[0]["lr"]
         self.halfway = self.count % self.rule.gradients_per_iteration == 1
         self.sharded = shards.is_sharded(params[0])
-        self.visible = self.vector(params)
+        self.visible = self.buffer("live") if self.has("live") else self.vector(params)
         self.w = self.buffer("master") if self.has("master") else self.visible
 
     @property
@@ -102,7 +106,7 @@ class Bucket:
 
     def has(self, name: str) -> bool:
         """Whether the state holds this entry."""
-        return self.layout.keys.get(name, name) in self.states[0]
+        return self.states[0].get(self.layout.keys.get(name, name)) is not None
 
     def buffer(self, name: str) -> Vector:
         """Return one entry of the state."""
@@ -117,9 +121,9 @@ class Bucket:
                 state[name] = torch.empty_like(param, dtype=dtype)
         self.buffer(name).copy_(value)
 
-    def gradient(self) -> Vector:
-        """Return ``.grad``, dense and in the working precision."""
-        grads: list[Any] = [param.grad for param in self.params]
+    def gradient(self, given: Mapping[Tensor, Tensor] | None = None) -> Vector:
+        """Return ``.grad``, or what is ``given`` in its place, dense and in working precision."""
+        grads: list[Any] = [p.grad if given is None else given[p] for p in self.params]
         grad = self.vector([g if g.layout is torch.strided else g.to_dense() for g in grads])
         return grad if self.w is self.visible else grad.clone(torch.float32)
 

@@ -4,6 +4,7 @@ The method and the format version are kept in every group, because ``torch.distr
 drops any other top-level key.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torch_fastrfb.optim._engine.bucket import Group, Layout
 from torch_fastrfb.optim._engine.driver import create, scalar_dtype, working_dtype
+from torch_fastrfb.optim._engine.metrics import GRADIENT_NORM
 from torch_fastrfb.optim._engine.options import SET_ONLY_IF_TRUE, check_group
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.prox import _stored
@@ -29,17 +31,22 @@ def plain(value: Any) -> Any:
 def encode_group(group: Group) -> Group:
     """Return a packed group with nothing but plain data in it."""
     stored = {key: plain(value) for key, value in group.items()}
-    if group["prox"] is not None:
+    if group.get("prox") is not None:
         stored["prox"] = _stored.encode(group["prox"])
     return stored
+
+
+def check_form(stored: object) -> None:
+    """Raise ValueError unless this could be some optimizer's state."""
+    if not (isinstance(stored, dict) and {"state", "param_groups"} <= stored.keys()):
+        raise ValueError("it is not an optimizer's state_dict(); pass that entry of a checkpoint")
 
 
 def decode(
     rule: type[Rule], stored: dict[str, Any], live_groups: list[Group]
 ) -> tuple[list[Group], dict[Tensor, dict[str, Any]]]:
     """Return the groups and a copy of the state, or raise ValueError if they do not fit."""
-    if not (isinstance(stored, dict) and {"state", "param_groups"} <= stored.keys()):
-        raise ValueError("it is not an optimizer's state_dict(); pass that entry of a checkpoint")
+    check_form(stored)
     if rule.continues_adam and all(map(_is_adams, stored["param_groups"])):
         stored = _from_adam(rule, stored, live_groups)
     for saved in stored["param_groups"]:
@@ -66,7 +73,11 @@ def decode(
             raise ValueError(f"its group {names[0]!r} would land on {names[1]!r}; keep the order")
         # Whether to compile is a property of this process, not of the run.
         own = {"params": live["params"], "fused": live["fused"], "method": rule.__name__}
-        group = {key: live[key] for key in live if key not in SET_ONLY_IF_TRUE} | saved | own
+        group = (
+            {key: live[key] for key in live if key not in SET_ONLY_IF_TRUE}
+            | copy.deepcopy(saved)
+            | own
+        )
         if group["prox"] is not None:
             group["prox"] = _stored.decode(group["prox"], live["prox"])
         check_group(rule, group, ())
@@ -74,7 +85,7 @@ def decode(
         for index, param in zip(saved["params"], live["params"], strict=True):
             if stored["state"].get(index):
                 states[param] = _decode_state(layout, param, stored["state"][index])
-        groups.append(group | {"params": saved["params"]})
+        groups.append(group)
     return groups, states
 
 
@@ -116,10 +127,13 @@ def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[
     if missing := {"step", "lr", *required} - saved.keys():
         raise ValueError(f"a parameter's state lacks {sorted(missing)}")
     scalars = [layout.keys[name] for name in layout.scalars]
-    state = {"step": int(saved["step"]), "lr": float(saved["lr"])}
+    state: dict[str, Any] = {"step": int(saved["step"]), "lr": float(saved["lr"])}
     for name, value in saved.items():
         if name in state or not isinstance(value, Tensor):
             state.setdefault(name, value)
+            continue
+        if name == GRADIENT_NORM or ":" in name:  # the latter are an attached model's buffers
+            state[name] = value.detach().to(param.device, copy=True)
             continue
         if name not in scalars and value.shape != param.shape:
             raise ValueError(
@@ -127,11 +141,12 @@ def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[
                 f"{tuple(param.shape)}; build the model as it was when saved"
             )
         dtype = scalar_dtype(param) if name in scalars else working_dtype(param)
+        dtype = param.dtype if name == "live" else dtype
         state[name] = value.detach().to(param.device, dtype, copy=True)
     if working_dtype(param) == param.dtype:
         state.pop("master", None)
     elif "master" not in state:
-        state["master"] = param.detach().to(working_dtype(param))  # type: ignore[assignment]
+        state["master"] = param.detach().to(working_dtype(param))
     return state
 
 

@@ -40,12 +40,8 @@ def isolated(params: Iterable[Tensor], *modules: nn.Module) -> Iterator[None]:
     set_aside(params)
     for known in modules:
         note(known, ())
-    accelerators = {param.device for param in grads if not (param.is_cpu or param.is_meta)}
     with ExitStack() as stack:
-        stack.enter_context(torch.random.fork_rng(devices=[]))
-        for device in accelerators:
-            if torch.get_device_module(device).is_available():
-                stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
+        stack.enter_context(forked_randomness(param.device for param in grads))
         stack.callback(MEASURING.reset, MEASURING.set(True))
         stack.enter_context(register_module_forward_pre_hook(note))
         try:
@@ -57,3 +53,14 @@ def isolated(params: Iterable[Tensor], *modules: nn.Module) -> Iterator[None]:
                     param.grad = None if kept is None else kept[0].copy_(kept[1])
                 for module, name, buffer, value in buffers:
                     setattr(module, name, buffer.copy_(value))
+
+
+@contextmanager
+def forked_randomness(devices: Iterable[torch.device]) -> Iterator[None]:
+    """Restore torch's random state after the block, on the CPU and on these devices."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.random.fork_rng(devices=[]))
+        for device in {device for device in devices if device.type not in ("cpu", "meta")}:
+            if torch.get_device_module(device).is_available():
+                stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
+        yield

@@ -17,6 +17,8 @@ Norms = dict[Tensor, Tensor]
 """A norm for each parameter."""
 
 VELOCITY, ESTIMATE = "velocity", "tangent_residual_estimate"
+GRADIENT_NORM = "gradient_norm"
+"""In the state of a rule whose steps cannot be turned back into gradients."""
 
 
 @torch.no_grad()
@@ -28,7 +30,9 @@ def free(buckets: list[Bucket], *quantities: str) -> dict[str, Norms]:
         (w, s), t = modes.as_in_training(bucket), bucket.step_at(bucket.count, bucket.lr)
         if VELOCITY in columns:
             columns[VELOCITY] += bucket.rule.displacement(w, s, t).norms()
-        if ESTIMATE in columns:
+        if ESTIMATE in columns and bucket.has(GRADIENT_NORM):
+            columns[ESTIMATE] += [state[GRADIENT_NORM] for state in bucket.states]
+        elif ESTIMATE in columns:
             columns[ESTIMATE] += bucket.rule.unscale(s, t, bucket.proxes()).norms()
     params = [param for bucket in buckets for param in bucket.params]
     whole = shards.whole(list(columns.values()), params)

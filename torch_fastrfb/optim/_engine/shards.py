@@ -76,10 +76,11 @@ def localize(prox: Prox, param: Tensor) -> Prox:
     return prox if prox.separable and uniform else _Gathered(prox, param)
 
 
-def reshard() -> None:
-    """Drop FSDP2's gathered copies, which outlive a no-grad forward and would hide a swap."""
+def forget_copies(params: Sequence[Tensor]) -> None:
+    """Drop autocast's casts and FSDP2's gathered copies, which would hide a swap of ``params``."""
+    torch.clear_autocast_cache()
     fsdp = sys.modules.get("torch.distributed.fsdp")
-    if fsdp is None or not hasattr(fsdp, "FSDPModule"):
+    if fsdp is None or not hasattr(fsdp, "FSDPModule") or not any(map(is_sharded, params)):
         return
     for module in _compat.composable_modules():  # an optimizer is not told its modules
         if isinstance(module, fsdp.FSDPModule):

@@ -1,15 +1,21 @@
 """One optimizer step: decide who moves, then hand them to the driver."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
 
 import torch
 from torch import Tensor
 
 from torch_fastrfb import _compat
 from torch_fastrfb.optim._engine import driver, fused, shards
-from torch_fastrfb.optim._engine.bucket import CPU_BUCKET, FROZEN_AFTER, Bucket, Group, Layout
+from torch_fastrfb.optim._engine.bucket import (
+    CPU_BUCKET,
+    FROZEN_AFTER,
+    Bucket,
+    Group,
+    Layout,
+    States,
+)
 from torch_fastrfb.optim._engine.options import learning_rate
 from torch_fastrfb.optim.game import player
 from torch_fastrfb.optim.rule import Rule
@@ -18,15 +24,20 @@ from torch_fastrfb.optim.state import State
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox.penalties import is_penalty
 
-_States = dict[Tensor, dict[str, Any]]
+_Given = Mapping[Tensor, Tensor] | None
 _MOST_STEPS = 30
 
 
 @_compat.never_compiled  # a user's torch.compile would trace this anew for every step count
 @torch.no_grad()
-def step(rule: type[Rule], groups: list[Group], states: _States) -> None:
-    """Consume the gradients of ``groups``. Bad input raises before anything changes."""
-    _refuse_capture(rule)
+def step(
+    rule: type[Rule], groups: list[Group], states: States, given: _Given = None
+) -> set[Tensor]:
+    """Consume the gradients of ``groups``, or what is ``given`` for them. Return who moved.
+
+    Bad input raises before anything changes.
+    """
+    refuse_capture(rule)
     plan = [(Layout(rule, group), learning_rate(group)) for group in groups]
     late, moving = [], []
     for layout, lr in plan:
@@ -44,7 +55,7 @@ def step(rule: type[Rule], groups: list[Group], states: _States) -> None:
     simultaneous = len({(player(group), group["maximize"]) for group in moved}) > 1
     for turn in (late, moving):
         blocks = [
-            _Block(bucket, lr, pinned, simultaneous)
+            _Block(bucket, lr, pinned, simultaneous, given)
             for layout, lr, params, pinned in turn
             for bucket in layout.buckets(params, states)
         ]
@@ -55,9 +66,11 @@ def step(rule: type[Rule], groups: list[Group], states: _States) -> None:
             for param in set(layout.group["params"]).difference(params):
                 if (state := states.get(param, {})).get("step"):
                     state["idle"] = min(state.get("idle", 0) + 1, FROZEN_AFTER)
+    return {param for _, _, params, _ in moving for param in params}
 
 
-def _refuse_capture(rule: type[Rule]) -> None:
+def refuse_capture(rule: type[Rule]) -> None:
+    """Raise RuntimeError while a CUDA graph is being captured."""
     accelerator = torch.accelerator.current_accelerator()
     module = accelerator and torch.get_device_module(accelerator)
     capturing = getattr(module, "is_current_stream_capturing", None)
@@ -79,7 +92,7 @@ def _has_driver(query: Callable[[], bool]) -> bool:
     return True
 
 
-def _align(layout: Layout, params: list[Tensor], states: _States) -> list[Tensor]:
+def _align(layout: Layout, params: list[Tensor], states: States) -> list[Tensor]:
     """Keep a group's parameters in the same half of a two-gradient iteration.
 
     One that has no second gradient goes back to where the iteration began. Those that had no
@@ -99,8 +112,11 @@ def _align(layout: Layout, params: list[Tensor], states: _States) -> list[Tensor
 class _Block(driver.Block):
     """A bucket that is about to take a step of length ``lr``."""
 
-    def __init__(self, bucket: Bucket, lr: float, pinned: bool, simultaneous: bool) -> None:
+    def __init__(
+        self, bucket: Bucket, lr: float, pinned: bool, simultaneous: bool, given: _Given
+    ) -> None:
         bucket.read()
+        self.given = given
         rule, layout = bucket.rule, bucket.layout
         t = bucket.step_at(bucket.count + 1, lr, simultaneous)
         # Formats 1 and 2 lack these, and a distributed checkpoint does not bring them back.
@@ -139,7 +155,7 @@ class _Block(driver.Block):
         self.changes = self.changes._replace(lr_ratio=1.0 if self.fused else None)
 
     def gradient(self) -> Vector:
-        return self.bucket.gradient()
+        return self.bucket.gradient(self.given)
 
     def advance(self) -> None:
         run = fused.advance if self.fused else driver.advance

@@ -9,10 +9,18 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Adam, Optimizer
 
-from torch_fastrfb import ExtraAdam, FastOGDA, FastRFB, FastRFBAdam, ReflectedAdam, paired_groups
+from torch_fastrfb import (
+    ExtraAdam,
+    FastOGDA,
+    FastRFB,
+    FastRFBAdam,
+    Reflected,
+    ReflectedAdam,
+    paired_groups,
+)
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.harness.timing import interleaved, peak_bytes, peer, seconds
 from torch_fastrfb.benchmarks.ours.speed.loops import alternating, dcgan_adam, simultaneous
@@ -28,12 +36,19 @@ _UNFUSED: dict[str, Build] = {
     "FastRFBAdam": FastRFBAdam,
     "FastRFBAdam, β₁ = 0.5": functools.partial(FastRFBAdam, betas=(0.5, 0.99)),
     "ReflectedAdam": ReflectedAdam,
+    "ReflectedAdam, attached": lambda params: ReflectedAdam(params).attach(
+        nn.ParameterList(params)
+    ),
+    "Reflected(Adam)": lambda params: Reflected(Adam(params)),
     "ExtraAdam": ExtraAdam,
     "Cooper's ExtraAdam": lambda params: peer("cooper").optim.ExtraAdam(params),
 }
 _FUSED: dict[str, Build] = {
     f"{name}, fused": functools.partial(_UNFUSED[name], fused=True)  # type: ignore[call-arg]
     for name in ("Adam", "FastRFB", "FastRFBAdam", "FastRFBAdam, β₁ = 0.5", "ReflectedAdam")
+}
+_AROUND_FUSED: dict[str, Build] = {
+    "Reflected(Adam, fused)": lambda params: Reflected(Adam(params, fused=True))
 }
 
 
@@ -90,18 +105,23 @@ def steps(device: str, model: str, rounds: int) -> dict[str, Any]:
         shapes = [p.shape for network in _dcgan("meta") for p in network.parameters()]
     size = sum(torch.Size(shape).numel() for shape in shapes)
     actions, first, memory = {}, {}, {}
-    for name, build in (_UNFUSED | (_FUSED if model == "DCGAN" else {})).items():
-        params = [torch.randn(shape, device=device, requires_grad=True) for shape in shapes]
+    for name, build in (_UNFUSED | (_FUSED | _AROUND_FUSED if model == "DCGAN" else {})).items():
+        params: list[Tensor] = [nn.Parameter(torch.randn(shape, device=device)) for shape in shapes]
         for param in params:
             param.grad = torch.randn_like(param)
         opt = build(params)
         actions[name] = functools.partial(_two_gradients, opt)
         first[name] = seconds(actions[name], device) + seconds(actions[name], device)
-        held = [t for state in opt.state.values() for t in state.values() if torch.is_tensor(t)]
-        state = sum(tensor.nbytes for tensor in held)
+        state = _bytes(opt.state)
         memory[name] = [n / (4 * size) for n in (state, state + peak_bytes(actions[name], device))]
     times = {name: time / 2 for name, time in interleaved(actions, rounds, device).items()}
     return {"size": size, "seconds": times, "first": first, "memory": memory}
+
+
+def _bytes(state: object) -> int:
+    if isinstance(state, dict):
+        return sum(map(_bytes, state.values()))
+    return state.nbytes if isinstance(state, Tensor) else 0
 
 
 def _two_gradients(opt: Optimizer) -> None:
