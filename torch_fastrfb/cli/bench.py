@@ -23,6 +23,7 @@ BENCHMARKS = {
     "auto": "ours.automatic:automatic",
     "gan": "ours.gan.contest:gan",
     "gan-summary": "ours.gan.summary:summary",
+    "tuned": "ours.tuned.contest:tuned",
     "step-speed": "ours.speed.steps:step_speed",
     "solver-speed": "ours.speed.solvers:solver_speed",
     "folder-memory": "ours.speed.folders:folder_memory",

@@ -1,10 +1,11 @@
-"""A score for generated images that needs no downloaded weights."""
+"""A score for generated images."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
+from torch.nn.functional import cross_entropy, interpolate
 
 _FEATURES = 64
 
@@ -17,16 +18,17 @@ class FrechetDistance:
     Args:
         images: real images in [−1, 1]; the first 10,000 are the reference.
         labels: their classes. If there is only one, the classifier learns to tell rotations.
+        features: a network to use instead, such as :class:`Pretrained`.
     """
 
-    def __init__(self, images: Tensor, labels: Tensor) -> None:
+    def __init__(self, images: Tensor, labels: Tensor, features: nn.Module | None = None) -> None:
         from torchmetrics.image.fid import FrechetInceptionDistance
 
         _, channels, height, width = images.shape
         with torch.random.fork_rng(devices=[]), torch.enable_grad():
             torch.default_generator.manual_seed(0)
             self.metric = FrechetInceptionDistance(
-                _train_features(images, labels),
+                _train_features(images, labels) if features is None else features,
                 reset_real_features=False,
                 input_img_size=(channels, height, width),
             ).to(images.device)
@@ -41,6 +43,32 @@ class FrechetDistance:
         for chunk in samples.split(500):
             self.metric.update(chunk, real=False)
         return float(self.metric.compute())
+
+
+class Pretrained(nn.Module):
+    """The pooled features of one of timm's networks, for images in [−1, 1].
+
+    Args:
+        name: the network, as timm knows it. Its weights are downloaded once.
+    """
+
+    side = 64
+    """Smaller images are enlarged to this, or a ResNet's last layers would see only padding."""
+
+    def __init__(self, name: str = "resnet18.a1_in1k") -> None:
+        import timm
+
+        super().__init__()
+        with torch.random.fork_rng(devices=[]):
+            network: Any = timm.create_model(name, pretrained=True, num_classes=0)
+        self.network = network.requires_grad_(False).to(memory_format=torch.channels_last)
+        self.num_features, self.config = network.num_features, network.pretrained_cfg
+
+    def forward(self, images: Tensor) -> Tensor:
+        if images.shape[-1] < self.side:
+            images = interpolate(images, (self.side, self.side), mode="bilinear")
+        mean, std = (images.new_tensor(self.config[key])[:, None, None] for key in ("mean", "std"))
+        return self.network.eval()(((images + 1) / 2 - mean) / std)
 
 
 def _train_features(images: Tensor, labels: Tensor) -> nn.Module:

@@ -4,14 +4,27 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, one_hot, relu, softplus
 from torch.nn.utils.parametrizations import spectral_norm
+from torch.optim import Optimizer
 
 from torch_fastrfb.vision import Discriminator, Generator, load_images
 from torch_fastrfb.vision.frechet import FrechetDistance
+
+
+class Recipe(NamedTuple):
+    """The settings of an optimizer that a practitioner tunes."""
+
+    lr: float
+    betas: tuple[float, float]
+    discriminator_lr: float = 1.0
+    """As a multiple of the task's own."""
+    decay: bool = False
+    """Whether lr falls linearly to zero."""
 
 
 class Task(ABC):
@@ -24,6 +37,13 @@ class Task(ABC):
     """As a multiple of the generator's."""
     nonnegative = False
     """Whether the discriminator's parameters are multipliers of inequalities."""
+    usual = Recipe(2e-4, (0.5, 0.999))
+    """What scripts of this kind give to Adam."""
+    weight_decay = 0.0
+    """As in AdamW."""
+    simultaneous = False
+    """Whether :meth:`iterate` takes both players' gradients at one point."""
+    one_optimizer = False
 
     def __init__(self, device: torch.device, root: str | None) -> None:
         self.device = device
@@ -33,18 +53,33 @@ class Task(ABC):
         """Return a new generator and a new discriminator."""
 
     @abstractmethod
-    def move(self, generator: nn.Module) -> Tensor:
+    def move(self, generator: nn.Module) -> Any:
         """Return what the generator does with a new batch."""
 
     @abstractmethod
-    def generator_loss(self, discriminator: nn.Module, move: Tensor) -> Tensor: ...
+    def generator_loss(self, discriminator: nn.Module, move: Any) -> Tensor: ...
 
     @abstractmethod
-    def discriminator_loss(self, discriminator: nn.Module, move: Tensor) -> Tensor: ...
+    def discriminator_loss(self, discriminator: nn.Module, move: Any) -> Tensor: ...
 
     @abstractmethod
     def score(self, generator: nn.Module) -> dict[str, float]:
         """Return ``error``, which is positive and better when lower, and any details."""
+
+    def iterate(
+        self, g: nn.Module, d: nn.Module, g_opt: Optimizer, d_opt: Optimizer, progress: float
+    ) -> None:
+        """Run the script's loop once, at ``progress`` from 0 to 1."""
+        move = self.move(g)
+        descend(d_opt, self.discriminator_loss(d, move.detach()))
+        descend(g_opt, self.generator_loss(d, move))
+
+
+def descend(opt: Optimizer, loss: Tensor) -> None:
+    """Take one step on ``loss``, with gradients for this optimizer's parameters alone."""
+    opt.zero_grad()
+    loss.backward(inputs=[param for group in opt.param_groups for param in group["params"]])
+    opt.step()
 
 
 class Sampling(Task):
@@ -68,7 +103,6 @@ class Sampling(Task):
     def samples(self, generator: nn.Module, n: int = 5000) -> Tensor:
         """Generate from noise that is the same at every call."""
         noise = torch.randn(n, self.latent_dim, generator=torch.Generator().manual_seed(0))
-        # BatchNorm stays in train mode: running statistics would belong to other weights.
         return torch.cat([generator(chunk) for chunk in noise.to(self.device).split(500)])
 
 
@@ -80,7 +114,7 @@ def _mlp(inputs: int, outputs: int, activation: Callable[[], nn.Module] = nn.ReL
 class Ring(Sampling):
     """Eight Gaussians of deviation 0.05 on a circle of radius 2."""
 
-    steps, lowest_lr = 4000, 5e-4
+    steps, lowest_lr, usual = 4000, 5e-4, Recipe(1e-3, (0.5, 0.999))
     latent_dim, batch_size, sigma = 16, 256, 0.05
 
     def __init__(self, device: torch.device, root: str | None) -> None:
@@ -148,7 +182,7 @@ class Digits(FullSize):
     source = "digits"
 
 
-def _without_norm(network: nn.Module) -> nn.Sequential:
+def without_norm(network: nn.Module) -> nn.Sequential:
     return nn.Sequential(*(m for m in network.children() if not isinstance(m, nn.BatchNorm2d)))
 
 
@@ -159,7 +193,7 @@ class Plain(Images):
 
     def players(self) -> tuple[nn.Module, nn.Module]:
         generator, discriminator = super().players()
-        return _without_norm(generator), _without_norm(discriminator)
+        return without_norm(generator), without_norm(discriminator)
 
     def discriminator_loss(self, discriminator: nn.Module, move: Tensor) -> Tensor:
         real, fake = discriminator(torch.cat([self.real(), move])).chunk(2)
@@ -169,11 +203,11 @@ class Plain(Images):
 class Hinge(Images):
     """Spectral norm in place of the discriminator's BatchNorm, and the hinge loss."""
 
-    batch_size = 32
+    batch_size, usual = 32, Recipe(2e-4, (0.0, 0.9))
 
     def players(self) -> tuple[nn.Module, nn.Module]:
         generator, discriminator = super().players()
-        layers = _without_norm(discriminator.to(memory_format=torch.contiguous_format))
+        layers = without_norm(discriminator.to(memory_format=torch.contiguous_format))
         normed = (spectral_norm(m) if hasattr(m, "weight") else m for m in layers)
         return generator, nn.Sequential(*normed)
 
@@ -188,7 +222,7 @@ class Hinge(Images):
 class Penalised(Images):
     """Two MLPs with the R1 penalty of Mescheder, Geiger and Nowozin (2018), in a long run."""
 
-    steps, lowest_lr = 10_000, 2.5e-4
+    steps, lowest_lr, usual = 10_000, 2.5e-4, Recipe(2e-4, (0.0, 0.99))
 
     def players(self) -> tuple[nn.Module, nn.Module]:
         shape, leaky = self.images.shape[1:], functools.partial(nn.LeakyReLU, 0.2)
@@ -211,7 +245,7 @@ class Gaussian(Sampling):
     The game is zero-sum, and at its equilibrium the mean and the covariance are the data's.
     """
 
-    latent_dim, batch_size = 8, 256
+    latent_dim, batch_size, usual = 8, 256, Recipe(1e-3, (0.5, 0.999))
 
     def __init__(self, device: torch.device, root: str | None) -> None:
         super().__init__(device, root)
@@ -255,6 +289,7 @@ class Constrained(Task):
 
     lowest_lr, discriminator_lr, nonnegative = 1e-3, 3.0, True
     batch_size, recall, price = 256, 0.75, 10.0
+    usual = Recipe(1e-3, (0.9, 0.999))
 
     def __init__(self, device: torch.device, root: str | None) -> None:
         super().__init__(device, root)

@@ -94,6 +94,7 @@ def train(
     """
     torch.manual_seed(seed)
     match = _Match(task, rival, lr, options, warm_up)
+    # BatchNorm stays in train mode: running statistics would belong to other weights.
     last, average = (copy.deepcopy(match.generator) for _ in range(2))
     # A CPU's own clock leaves out whatever else the machine is doing.
     clock = time.process_time if task.device.type == "cpu" else time.perf_counter

@@ -1,0 +1,1 @@
+"""The weights that a script saves, against those of Adam at its best."""
