@@ -99,3 +99,34 @@ def test_the_cache_is_reused_until_an_image_changes():
     same(third[torch.tensor([1])], first[torch.tensor([0])])
     assert third.fingerprint != first.fingerprint
     assert list(cache.location().iterdir()) == [third.pixels.path]
+
+
+def test_a_few_unreadable_files_are_named_and_skipped():
+    put(*(f"r/a/{i}.png" for i in range(9))), put("r/c/1.png", colour="blue")
+    Path("r/a/0.jpg").touch()
+    for _ in range(2):
+        images = ImageSet("folder", "r", 8, False, False)
+        assert "10 images" in images.summary
+        assert "0.jpg is truncated" in images.summary
+        assert (images.labels.tolist(), images.classes) == ([0] * 9 + [1], ["a", "c"])
+        assert images[torch.tensor([8, 9])][:, 2, 0, 0].tolist() == [-1, 1]
+    with pytest.warns(UserWarning, match="0.jpg is truncated"):
+        same(load_images("folder", "r", 8)[1], images.labels)
+    images.pixels.path.write_bytes(images.pixels.path.read_bytes()[50:])
+    assert ImageSet("folder", "r", 8, False, False).pixels.decoded
+
+
+def test_what_pillow_reads_is_found_and_thumbnails_are_not():
+    names = ["r/1.tga", "r/2.pcx", *["r/3.avif"] * (".avif" in Image.registered_extensions())]
+    put(*names, "r/@eaDir/1.tga/SYNOPHOTO_THUMB_M.jpg", "r/__MACOSX/1.png", "r/page.pdf", "r/a.eps")
+    assert len(load_images("folder", "r", 8)[0]) == len(names)
+
+
+@pytest.mark.parametrize(
+    ("name", "root", "remedy"),
+    [("a.HEIC", ".", "convert"), ("a.zip", ".", "unpack them"), ("a.zip", "a.zip", "unpack it")],
+)
+def test_what_it_cannot_read_gets_a_remedy(name, root, remedy):
+    Path(name).write_bytes(b"not an image")
+    with pytest.raises(ValueError, match=remedy):
+        load_images("folder", root, 8)

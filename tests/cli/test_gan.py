@@ -75,7 +75,8 @@ def test_the_saved_config_repeats_the_run_even_as_windows_saves_it():
         ("model: {options: {alpha: 1}}", "alpha must be"),
         ("model: {width: 1000000}", "GiB of memory"),
         ("data: {size: 1000000}", "GiB of memory"),
-        ("data: {batch_size: 5000}", "1797 images"),
+        ("model: {network: dcgn}", "did you mean 'dcgan'"),
+        ("{model: {network: dcgan}, data: {classes: true}}", "takes no classes"),
         ("data: {source: folder, root: nowhere}", "nowhere does not exist"),
         ("data: {source: cifar10, root: .}", "download"),
         ("data: {source: digits, root: .}", "would ignore data.root"),
@@ -88,7 +89,7 @@ def test_the_saved_config_repeats_the_run_even_as_windows_saves_it():
 )
 def test_bad_configs(content, message, capsys):
     Path("bad.yaml").write_text(content)
-    assert message in refused(capsys, "gan", "--config=bad.yaml")
+    assert message in refused(capsys, "gan", "--config=bad.yaml", "--trainer.max_steps=1")
     assert not Path("runs").exists()
 
 
@@ -163,5 +164,5 @@ def test_a_run_folder_of_an_earlier_release_resumes(folder):
     assert main(["gan", "--out=run", "--resume", "--trainer.max_steps=8"]) == 0
     expected = torch.load(fixtures / f"{folder}-at-step-8.pt")
     for name, value in weights("run").items():
-        if not (name.startswith("average") and name.endswith("tracked")):  # copied, not averaged
+        if not name.startswith("average"):  # which then kept the untrained weights for too long
             close(value, expected[name], 1e-4)

@@ -1,5 +1,7 @@
 """From a folder of images to samples and an exported generator."""
 
+import io
+import re
 import shutil
 import subprocess
 import sys
@@ -7,29 +9,37 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import timm
 import torch
+from lightning.pytorch import Trainer
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 from tests.cli.test_bench import refused
 from tests.cli.test_gan import TINY, weights
 from tests.games import close, same
 from torch_fastrfb.cli import config, main
-from torch_fastrfb.lightning.dcgan import DCGAN
-from torch_fastrfb.vision import decoding
+from torch_fastrfb.cli.gan import scoring
+from torch_fastrfb.lightning.image_data import Images
+from torch_fastrfb.lightning.image_gan import NETWORKS, ImageGAN
+from torch_fastrfb.vision import Generator, decoding, folder
+from torch_fastrfb.vision.frechet import FrechetDistance
 
 SMALL = [*TINY, "--data.size=8", "--data.batch_size=4"]
 
 
-def photos(folder):
-    Path(folder).mkdir(exist_ok=True)
+def photos(root):
+    Path(root).mkdir(exist_ok=True)
     for index, pixels in enumerate(torch.randint(256, (12, 20, 20, 3), dtype=torch.uint8)):
-        Image.fromarray(pixels.numpy()).save(f"{folder}/{index}.png")
+        Image.fromarray(pixels.numpy()).save(f"{root}/{index}.png")
 
 
-def test_the_whole_job(capsys):
+@pytest.mark.parametrize("network", ["residual", "dcgan"])
+def test_the_whole_job(network, capsys):
     photos("photos"), Path("photos/notes.txt").touch()
     flags = ["--data.root=photos", "--frechet_every=4", "--trainer.log_every_n_steps=2"]
+    flags += [f"--model.network={network}", "--frechet_features=classifier"]
     assert main([*SMALL, *flags, "--out=run"]) == 0
     printed = capsys.readouterr()
     assert "12 images (8×8, colour)" in printed.out
@@ -41,10 +51,16 @@ def test_the_whole_job(capsys):
     assert [event.step for event in events.Scalars("frechet_distance")] == [3, 6]
     assert len(events.Scalars("discriminator_score/real")) == 3
     assert b"model.lr" in b"".join(events.PluginTagToContent("hparams").values())
-    assert events.PluginTagToContent("custom_scalars")
+    (layout,) = events.Tensors("custom_scalars__config__")
+    categories = Layout.FromString(layout.tensor_proto.string_val[0]).category
+    for chart in (chart for category in categories for chart in category.chart):
+        (pattern,) = chart.multiline.tag  # two curves of one run would share a colour
+        assert any(re.fullmatch(pattern, tag) for tag in events.Tags()["scalars"])
 
     noise = torch.randn(3, 64, generator=torch.Generator().manual_seed(5))
-    expected = DCGAN.load_from_checkpoint("run/last.ckpt", weights_only=True).eval()(noise).detach()
+    expected = (
+        ImageGAN.load_from_checkpoint("run/last.ckpt", weights_only=True).eval()(noise).detach()
+    )
     assert (
         main(["sample", "run", "--n=3", "--seed=5", "--out=each"]) == main(["sample", "run"]) == 0
     )
@@ -81,7 +97,9 @@ def test_a_resume_decodes_nothing_and_takes_neither_its_own_samples_nor_other_im
 @pytest.mark.parametrize(
     ("flags", "method", "alternating"),
     [
-        ([], "ReflectedAdam", True),
+        ([], NETWORKS["residual"].method, True),
+        (["--model.network=DCGAN"], "ReflectedAdam", True),
+        (["--model.method=Adam", "--model.options={betas: [0, 0.99]}"], "Adam", True),
         (["--model.method=Adam", "--model.discriminator_lr=1e-4"], "Adam", True),
         (["--model.method=ExtraAdam"], "ExtraAdam", False),
         (["--model.options={alpha: 100, c: 98}"], "FastRFBAdam", False),
@@ -111,3 +129,120 @@ def test_what_is_not_a_run_is_refused(command, capsys):
     assert "name the --out folder" in refused(capsys, command, "nowhere")
     torch.save({"weights": torch.ones(1)}, "other.ckpt")
     assert "not a checkpoint of fastrfb gan" in refused(capsys, command, "other.ckpt")
+
+
+@pytest.mark.parametrize(
+    ("text", "network"),
+    [("model: {lr: 2e-3}", "dcgan"), ("model.lr: 2e-3", "dcgan"), ("save_every: 3", "residual")],
+)
+def test_a_config_for_an_earlier_release_still_means_the_dcgan(text, network):
+    Path("old.yaml").write_text(text)
+    assert main([*TINY, "--config=old.yaml", "--out=run"]) == 0
+    saved = config.read(Path("run/config.yaml"))
+    assert saved["model"]["network"] == network
+    if network == "dcgan":
+        assert (saved["model"]["average_decay"], saved["data"]["batch_size"]) == (0.99, 64)
+        assert (saved["frechet_every"], saved["frechet_features"]) == (0, "classifier")
+
+
+def drawn(*flags):
+    assert main(["sample", "run", "--out=drawn", *flags]) == 0
+    paths = sorted(Path("drawn").iterdir())
+    images = torch.tensor(np.stack([Image.open(path) for path in paths])) / 127.5 - 1
+    shutil.rmtree("drawn")
+    return images
+
+
+def test_classes_flips_and_fewer_images_than_a_batch(capsys):
+    """Each class has its colour on its left, so only a flip could put it on the right."""
+    for name, colour in (("Red", (255, 0, 0)), ("blue", (0, 0, 255))):
+        Path("photos", name).mkdir(parents=True)
+        image = Image.new("RGB", (8, 8))
+        image.paste(colour, (0, 0, 4, 8))
+        image.save(f"photos/{name}/1.png")
+    flags = ["--data.root=photos", "--data.size=8", "--data.classes=true", "--data.batch_size=8"]
+    flags += ["--model.width=8", "--model.augment=false", "--save_every=300"]
+    assert main(["gan", *flags, "--trainer.max_steps=300", "--out=run"]) == 0
+    for name, channel in (("red", 0), ("blue", 2)):
+        left = drawn("--class", name, "--n=4")[:, :, :4].mean((1, 2))
+        assert (left[:, channel] > left[:, 2 - channel] + 1).all()
+    assert drawn("--n=4")[:, :, :4].mean((1, 2)).argmax(1).tolist() == [0, 2, 0, 2]
+    assert main(["export", "run"]) == 0
+    exported = torch.export.load("run/generator.pt2").module()
+    assert exported(torch.randn(3, 64), torch.ones(3).long())[:, 2, :, :4].mean() > 0
+    capsys.readouterr()
+    assert "did you mean 'blue'" in refused(capsys, "sample", "run", "--class=bleu")
+
+    data = Images(root="photos", size=8, flip=True)
+    data.trainer = Trainer(accelerator="cpu", logger=False)
+    (batch,) = data.train_dataloader()
+    assert 16 < (batch[..., 0, 0].amax(1) == 1).sum() < 48
+    assert (batch[..., 0, 0].amax(1) == -batch[..., 0, -1].amax(1)).all()
+
+
+def test_the_best_checkpoint_survives_a_resume_and_can_be_drawn(monkeypatch, capsys):
+    distances = iter([5.0, 2.0, 3.0, 4.0])
+    monkeypatch.setattr(FrechetDistance, "__call__", lambda *_: next(distances))
+    flags = [*TINY, "--frechet_every=2", "--frechet_features=classifier", "--out=run"]
+    assert main([*flags, "--trainer.max_steps=4"]) == 0
+    at_its_best = drawn("--n=6")
+    assert main([*flags, "--trainer.max_steps=8", "--resume"]) == 0
+    same(drawn("--best", "--n=6"), at_its_best)
+    assert not torch.equal(drawn("--n=6"), at_its_best)
+    same(drawn("--best", "--n=6", "--interpolate=3")[[0, 2, 3, 5]], at_its_best[[0, 2, 3, 5]])
+    assert main(["export", "run", "--best"]) == 0
+    assert main([*TINY, "--out=run", "--overwrite"]) == 0
+    capsys.readouterr()
+    assert "has not been scored" in refused(capsys, "sample", "run", "--best")
+    assert "has no classes" in refused(capsys, "sample", "run", "--class=0")
+
+
+@pytest.mark.parametrize("fault", [None, "offline", "missing"])
+def test_pretrained_features_or_a_word_and_the_classifiers(fault, monkeypatch, capsys):
+    def create(name, pretrained, create=timm.create_model, **options):
+        assert (name, pretrained) == ("resnet18.a1_in1k", True)
+        if fault:
+            raise OSError("no route to the hub")
+        return create("test_resnet", **options)
+
+    monkeypatch.setattr(timm, "create_model", create)
+    monkeypatch.setattr(scoring, "_SAMPLES", 50)
+    if fault == "missing":
+        monkeypatch.setitem(sys.modules, "timm", None)
+    photos("photos")
+    assert main([*SMALL, "--data.root=photos", "--frechet_every=9", "--out=run"]) == 0
+    tags = EventAccumulator("run/tensorboard").Reload().Tags()["scalars"]
+    assert tags == ["frechet_distance" if fault else "frechet_distance_pretrained"]
+    said = {None: "", "offline": "no route to the hub", "missing": "[pretrained] extra"}[fault]
+    assert said in capsys.readouterr().err
+
+
+def test_a_run_resumes_on_the_images_that_its_release_found(monkeypatch):
+    photos("photos"), photos("photos/@eaDir")
+    with monkeypatch.context() as patch:
+        patch.setattr(folder, "_CLUTTER", ())
+        assert main([*SMALL, "--data.root=photos", "--out=whole"]) == 0
+        assert main([*SMALL, "--data.root=photos", "--out=cut", "--trainer.max_steps=3"]) == 0
+    assert main(["gan", "--out=cut", "--resume", "--trainer.max_steps=7"]) == 0
+    same(weights("cut"), weights("whole"))
+
+
+@pytest.mark.parametrize("stored", [None, "run-format-1", "run-optimizer-format-2"])
+def test_the_dcgan_is_exported_with_the_statistics_of_its_own_weights(stored):
+    if stored:
+        shutil.copytree(Path(__file__).parents[1] / "fixtures" / stored, "run")
+    else:
+        assert main([*TINY, "--model.network=dcgan", "--trainer.max_steps=40", "--out=run"]) == 0
+    assert main(["export", "run"]) == 0
+    exported, n = torch.export.load("run/generator.pt2").module(), 4 if stored else 64
+    (twin := Generator(8, 1, 2, n)).load_state_dict(exported.state_dict())
+    noise = torch.randn(4000, n)
+    assert (exported(noise) - twin.train()(noise)).abs().mean() < 0.02
+
+
+def test_output_under_a_windows_code_page(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1251"))
+    assert main(TINY) == 0
+    print("ε ≤ β₁", flush=True)
+    assert b"(8x8, grey)" in stream.buffer.getvalue()
+    assert b"epsilon <= beta1" in stream.buffer.getvalue()

@@ -18,6 +18,8 @@ from tests.games import same
 from torch_fastrfb.cli import main
 from torch_fastrfb.lightning import GAN
 
+DCGAN = [*TINY, "--model.network=dcgan"]
+
 
 def step(folder):
     return torch.load(f"{folder}/last.ckpt", weights_only=True)["global_step"]
@@ -86,10 +88,10 @@ def test_nan_stops_the_run_and_keeps_the_last_finite_checkpoint(monkeypatch, cap
 
 @pytest.mark.parametrize("how", ["--overwrite", "--resume"])
 def test_refused_settings_change_nothing(how, capsys):
-    assert main([*TINY, "--out=run"]) == 0
+    assert main([*DCGAN, "--out=run"]) == 0
     before = contents("run")
     assert (
-        main([*TINY, "--out=run", how, "--trainer.precision=bf16-true", "--trainer.max_steps=9"])
+        main([*DCGAN, "--out=run", how, "--trainer.precision=bf16-true", "--trainer.max_steps=9"])
         == 2
     )
     assert "half precision" in capsys.readouterr().err
@@ -118,7 +120,7 @@ def test_a_folder_serves_one_run_at_a_time(monkeypatch, capsys):
 
 
 def test_a_refused_first_run_leaves_nothing():
-    assert main([*TINY, "--trainer.precision=bf16-true"]) == 2
+    assert main([*DCGAN, "--trainer.precision=bf16-true"]) == 2
     assert not Path("runs").exists()
 
 
@@ -127,13 +129,16 @@ def test_a_new_limit_replaces_the_saved_ones():
     assert main(["gan", "--out=run", "--resume", "--trainer.max_time=00:01:00:00"]) == 0
     assert step("run") == 7
     assert main(["gan", "--out=run", "--resume", "--trainer.max_epochs=1"]) == 0
-    assert step("run") == 1797 // 64
+    assert step("run") == 1797 // 32
 
 
-def test_resume_does_not_start_a_run(capsys):
-    assert "holds no run to resume" in refused(capsys, *TINY, "--out=rnu", "--resume")
+def test_resume_starts_a_run_only_with_its_settings(capsys):
+    assert "holds no run to resume" in refused(capsys, "gan", "--out", "rnu", "--resume")
     assert not Path("rnu").exists()
-    assert main([*TINY, "--out=run"]) == 0
+    assert main([*TINY, "--out=run", "--resume"]) == 0
+    assert "so one starts" in capsys.readouterr().out
+    assert main([*TINY, "--out=run", "--resume", "--trainer.max_steps=9"]) == 0
+    assert step("run") == 9
     capsys.readouterr(), Path("run/last.ckpt").unlink()
     assert "last.ckpt is missing" in refused(capsys, "gan", "--out=run", "--resume")
 
@@ -141,9 +146,11 @@ def test_resume_does_not_start_a_run(capsys):
 def test_two_spawned_ranks_leave_a_checkpoint_that_resumes():
     ranks = ["--trainer.strategy=ddp_spawn", "--trainer.devices=2", "--out=run"]
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command = [sys.executable, "-m", "torch_fastrfb.cli", *TINY, *ranks]
+    scored = ["--frechet_every=4", "--frechet_features=classifier"]
+    command = [sys.executable, "-m", "torch_fastrfb.cli", *TINY, *ranks, *scored]
     subprocess.run(command, check=True, timeout=300, env=os.environ | loopback)
     assert step("run") == 7
+    assert Path("run/best.ckpt").exists()
     alone = ["--trainer.strategy=auto", "--trainer.devices=1", "--trainer.max_steps=9"]
     assert main(["gan", "--out=run", "--resume", *alone]) == 0
     assert step("run") == 9

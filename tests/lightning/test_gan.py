@@ -17,6 +17,7 @@ from torch_fastrfb import ExtraAdam, ReflectedAdam
 from torch_fastrfb.lightning import GAN, ConvergenceMonitor, SampleGrid
 from torch_fastrfb.lightning.average import Average
 from torch_fastrfb.lightning.dcgan import DCGAN, Images
+from torch_fastrfb.lightning.gan import non_saturating
 from torch_fastrfb.optim._engine import modes
 
 REAL = [batch[:, :2] for batch in batches(4, torch.float32)]
@@ -247,3 +248,44 @@ def test_a_method_given_as_a_class_comes_back_or_is_asked_for():
     assert torch.load("last.ckpt")["noise_stream"]["batches"] == 4
     with pytest.raises(ValueError, match="the class Mine; pass it again"):
         reloaded(type("Mine", (ExtraAdam,), {}))
+
+
+def test_the_average_soon_forgets_the_untrained_weights():
+    live = nn.Linear(1, 1, bias=False)
+    average = Average(live, 0.999)
+    for value in [0.0] * 10 + [1.0] * 90:
+        nn.init.constant_(live.weight, value)
+        average.update_parameters(live)
+    assert average.module.weight > 0.999
+
+
+@pytest.mark.parametrize("alternating", [False, True])
+def test_a_subclass_sees_the_whole_batch_and_makes_its_own_fakes(alternating):
+    """An image-to-image game on batches that are dicts, against the plain loop."""
+
+    def losses(discriminator, batch, output):
+        g_loss, d_loss = non_saturating(discriminator(batch["target"]), discriminator(output))
+        return g_loss + (output - batch["target"]).abs().mean(), d_loss
+
+    class Paired(GAN):
+        def make_fakes(self, batch):
+            return {"output": self(batch["input"])}
+
+        def batch_losses(self, batch, fakes):
+            return losses(self.discriminator, batch, fakes["output"])
+
+    data = [{"input": batch[:, 2:], "target": batch[:, :2]} for batch in batches(4)]
+    model, nets = Paired(*Nets().children(), method="SGD", lr=0.1, alternating=alternating), Nets()
+    trainer().fit(model, loader(data), loader(data))
+    for step, batch in enumerate(data):
+        both = losses(nets.discriminator, batch, nets.generator(batch["input"]))
+        players = [list(net.parameters()) for net in nets.children()]
+        grads = [
+            torch.autograd.grad(*p, retain_graph=True) for p in zip(both, players, strict=True)
+        ]
+        for index in [1 - step % 2] if alternating else [0, 1]:
+            for param, grad in zip(players[index], grads[index], strict=True):
+                param.data -= 0.1 * grad
+    close(flat(model), flat(nets))
+    with pytest.raises(ValueError, match="no latent_dim"):
+        model.noise(1)

@@ -1,14 +1,17 @@
 """The ``fastrfb`` command."""
 
 import argparse
+import codecs
 import importlib
+import io
 import sys
+import unicodedata
 from collections.abc import Sequence
 
 from torch_fastrfb import __version__
 
 _COMMANDS = {
-    "gan": "train a DCGAN on your images",
+    "gan": "train a GAN on your images",
     "sample": "draw images from a run of gan",
     "export": "write a run's generator as a file that loads with torch alone",
     "bench": "reproduce a paper's experiment, or measure this library",
@@ -16,8 +19,29 @@ _COMMANDS = {
 }
 
 
+_PLAIN = {"≤": "<=", "≥": ">=", "×": "x", "−": "-", "–": "-", "±": "+-", "‖": "||", "·": "*"}
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """Replace what a stream cannot encode by ASCII that reads alike."""
+    assert isinstance(error, UnicodeEncodeError)
+
+    def plain(letter: str) -> str:
+        bare = unicodedata.normalize("NFKD", letter).encode("ascii", "ignore").decode()
+        name = unicodedata.name(letter, "?").lower()
+        return _PLAIN.get(letter) or bare or (name.split()[-1] if "greek" in name else "?")
+
+    return "".join(map(plain, error.object[error.start : error.end])), error.end
+
+
+codecs.register_error(__name__, _spell_out)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. A mistake of the user's ends it with one line and a non-zero status."""
+    for stream in (sys.stdout, sys.stderr):  # a pipe on Windows has a code page without ≤ or ×
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=__name__)
     argv = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser("fastrfb", description="Each command has its own --help.")
     parser.add_argument("--version", action="version", version=__version__)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_fastrfb._checks import canonical, count
+from torch_fastrfb.benchmarks.harness import results
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.cli import options
 
@@ -54,6 +55,8 @@ def main(argv: Sequence[str]) -> None:
     hints = typing.get_type_hints(function)
     parser.lists = frozenset(key for key in own if str(hints[key]).startswith("list["))
     args = parser.parse_args(options.as_flags(parser, settings, rest))
+    if stored := _stored_settings(args, name):
+        args = parser.parse_args(options.as_flags(parser, stored | settings, rest))
     if count("workers", args.workers) > 1 and BENCHMARKS[name].startswith("ours.speed"):
         raise ValueError("timings need the machine to themselves; leave out --workers")
 
@@ -61,6 +64,14 @@ def main(argv: Sequence[str]) -> None:
     print(f"Results are in {output}")
     if (output / "tensorboard").exists():
         print(f"See the curves with: tensorboard --logdir {output}")
+
+
+def _stored_settings(args: Any, name: str) -> dict[str, Any]:
+    """Return the settings of the run to resume, which stand wherever no others are given."""
+    path = options.Output(args, f"runs/{name}").path / results.RESULTS
+    if not (args.resume and path.exists()) or (stored := results.load(path))["benchmark"] != name:
+        return {}
+    return stored["settings"] | {"device": stored["machine"]["device"]}
 
 
 def execute(

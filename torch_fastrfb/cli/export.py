@@ -15,17 +15,21 @@ def main(argv: Sequence[str]) -> None:
     """Write a run's generator with ``torch.export``, for batches of any size."""
     summary = "Write a run's generator as a file that loads with torch alone."
     parser = options.Parser(prog="fastrfb export", description=summary)
-    parser.add_argument("run", type=str, help="the run's folder, or a checkpoint")
+    trained.add_arguments(parser)
     parser.add_argument("--out", type=str | None, help="generator.pt2 in the run by default")
     args = parser.parse_args(list(argv))
-    generator, latent_dim, folder = trained.generator(Path(args.run).expanduser())
+    generator, latent_dim, classes, folder = trained.load(args)
     out = Path(args.out or folder / "generator.pt2").expanduser()
     if out.suffix != ".pt2":
         raise ValueError(f"--out must end in .pt2, as torch.export.load expects; got {out}")
-    plain, batch = torch.nn.Sequential(*generator.children()), {0: torch.export.Dim.DYNAMIC}
-    program = torch.export.export(plain, (torch.zeros(2, latent_dim),), dynamic_shapes=(batch,))
+    inputs = (torch.zeros(2, latent_dim), torch.zeros(2).long())[: 2 if classes else 1]
+    batch = tuple({0: torch.export.Dim.DYNAMIC} for _ in inputs)
+    program = torch.export.export(generator, inputs, dynamic_shapes=batch)
     torch.export.save(program, content := io.BytesIO())
     out.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(out, content.getbuffer())
     print(f"Wrote {out}. It gives images in [-1, 1]:")
-    print(f"    torch.export.load({str(out)!r}).module()(torch.randn(16, {latent_dim}))")
+    labels = f", torch.randint({len(classes)}, (16,))" if classes else ""
+    print(f"    torch.export.load({str(out)!r}).module()(torch.randn(16, {latent_dim}){labels})")
+    if classes:
+        print(f"The classes, from 0 on, are {', '.join(classes)}")

@@ -4,6 +4,7 @@ data:
   source: digits
   batch_size: 64
 model:
+  network: dcgan
   lr: 3e-3
   latent_dim: 16
 trainer:

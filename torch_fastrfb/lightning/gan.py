@@ -3,7 +3,7 @@
 import functools
 import random
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 from torch.optim import Optimizer
 
+from torch_fastrfb import _compat
 from torch_fastrfb._checks import count, flag, lookup, number
 from torch_fastrfb.lightning.average import Average
 from torch_fastrfb.lightning.swap import IterateSwap, game_optimizers
@@ -29,8 +30,10 @@ _STOCK = ("Adam", "AdamW", "Adamax", "NAdam", "RAdam", "RMSprop", "SGD")
 class GAN(LightningModule):
     """Train two networks against each other, under automatic optimization.
 
-    Override :meth:`losses` for another game, and ``configure_optimizers`` for proxes or a
-    scheduler. Evaluation and checkpoints use the iterate, ``gradient_clip_val`` applies to each
+    Override :meth:`losses` for another game, :meth:`make_fakes` and :meth:`batch_losses` for one
+    with conditions, and ``configure_optimizers`` for proxes or a scheduler.
+
+    Evaluation and checkpoints use the iterate, ``gradient_clip_val`` applies to each
     player by itself, and the random numbers of a step depend only on the run's seed, the step
     and the rank, so that a resumed fit repeats them. No hook that Lightning leaves empty needs a
     call of ``super()``.
@@ -38,7 +41,7 @@ class GAN(LightningModule):
     Args:
         generator: maps noise of shape (batch, latent_dim) to samples.
         discriminator: maps samples to scores.
-        latent_dim: the length of a noise vector.
+        latent_dim: the length of a noise vector, if the generator takes one.
         method: an optimizer class, or the name of one of this library's or of torch's.
         lr: its step size.
         options: its other arguments, such as ``betas``.
@@ -52,7 +55,7 @@ class GAN(LightningModule):
         self,
         generator: nn.Module,
         discriminator: nn.Module,
-        latent_dim: int,
+        latent_dim: int | None = None,
         method: str | type[Optimizer] = "FastRFBAdam",
         lr: float = 1e-3,
         options: dict[str, Any] | None = None,
@@ -68,7 +71,7 @@ class GAN(LightningModule):
             known = method in _known().values()
             self.hparams["method"] = method.__name__ if known else f"{_OWN}{method.__name__}"
         self.generator, self.discriminator = generator, discriminator
-        self.latent_dim = count("latent_dim", latent_dim)
+        self.latent_dim = None if latent_dim is None else count("latent_dim", latent_dim)
         self.method = optimizer_class(method)
         self.lr, self.options = number("lr", lr, 0, closed=True), options or {}
         for key in self.options.keys() & {"params", "lr", "maximize", "prox"}:
@@ -107,20 +110,37 @@ class GAN(LightningModule):
         """
         return non_saturating(self.discriminator(real), self.discriminator(fake))
 
+    def make_fakes(self, batch: Any) -> Any:
+        """Return what the generator makes for a batch. By default, samples from noise.
+
+        Call ``self(...)`` rather than ``self.generator(...)``, so that evaluation uses the
+        average. In the discriminator's turn this runs without gradients.
+        """
+        return self(self.noise(len(_real(batch))))
+
+    def batch_losses(self, batch: Any, fakes: Any) -> tuple[Tensor, Tensor]:
+        """Return both losses from a whole batch. By default, :meth:`losses` of its first item."""
+        return self.losses(_real(batch), fakes)
+
     def noise(self, n: int) -> Tensor:
         """Draw ``n`` inputs for the generator."""
+        if self.latent_dim is None:
+            raise ValueError("this GAN has no latent_dim; pass one, or override make_fakes")
         like = next(self.generator.parameters())
         return torch.randn(n, self.latent_dim, device=like.device, dtype=like.dtype)
 
-    def forward(self, noise: Tensor) -> Tensor:
+    def forward(self, noise: Any, *conditions: Any, **named: Any) -> Tensor:
         """Generate samples; in eval mode, from the averaged generator if there is one."""
-        return (self.generator if self.training or self.average is None else self.average)(noise)
+        network = self.generator if self.training or self.average is None else self.average
+        return network(noise, *conditions, **named)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         measuring = MEASURING.get()  # the monitor repeats a step, for both players
         self._stream["batches"] += not measuring
         resting = None if measuring else self._resting()
-        with self._seeded(f"train {self._stream['batches']}"):
+        average = None if measuring or resting == "generator" else self.average
+        watching = nullcontext() if average is None else average.watching(self.generator)
+        with self._seeded(f"train {self._stream['batches']}"), watching:
             losses = self._play("loss", batch, detached=resting == "generator")
         losses.pop(resting or "", None)
         groups = self.trainer.optimizers[0].param_groups
@@ -137,7 +157,10 @@ class GAN(LightningModule):
     def configure_optimizers(self) -> Any:
         own = {} if self.discriminator_lr is None else {"lr": self.discriminator_lr}
         groups = paired_groups(self.generator, self.discriminator, discriminator_options=own)
-        return self.method(groups, lr=self.lr, **self.options)
+        options = dict(self.options)
+        if isinstance(betas := options.get("betas"), list | tuple):  # torch refuses (0, 0.99)
+            options["betas"] = tuple(float(beta) if type(beta) is int else beta for beta in betas)
+        return self.method(groups, lr=self.lr, **options)
 
     def configure_callbacks(self) -> list[Callback]:
         return self._with_essentials([])
@@ -171,7 +194,8 @@ class GAN(LightningModule):
             iterates: dict[Tensor, Tensor] = {}
             for opt in game_optimizers(self.trainer):
                 iterates |= opt.iterates()
-            self.average.update_parameters(self.generator, iterates)
+            k = 1 + self.global_step // (self.n_critic + 1 if self.alternating else 1)
+            self.average.update_parameters(self.generator, iterates, k)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(
@@ -206,15 +230,21 @@ class GAN(LightningModule):
         return parameters_of(self.trainer.optimizers[0].param_groups, name) if name else []
 
     def _play(self, tag: str, batch: Any, detached: bool = False) -> dict[str, Tensor]:
-        real = batch[0] if isinstance(batch, tuple | list) else batch
-        real = real.clone() if real.is_inference() else real
+        sizes: list[int] = []
+
+        def usable(tensor: Tensor) -> Tensor:
+            sizes.extend(tensor.shape[:1])
+            return tensor.clone() if tensor.is_inference() else tensor
+
+        batch = _compat.map_tensors(usable, batch)
         with torch.set_grad_enabled(not detached):
-            fake = self(self.noise(len(real)))
-        # A gradient penalty differentiates with respect to the samples.
-        g_loss, d_loss = self.losses(real, fake.requires_grad_() if detached else fake)
-        losses = {"generator": g_loss, "discriminator": d_loss}
+            fakes = self.make_fakes(batch)
+        if detached:  # a gradient penalty differentiates with respect to the samples
+            fakes = _compat.map_tensors(_as_leaf, fakes)
+        losses = dict(zip(_PLAYERS, self.batch_losses(batch, fakes), strict=True))
+        size = next(iter(sizes), 1)
         for name, loss in losses.items():
-            self.log(f"{tag}/{name}", loss, batch_size=len(real), sync_dist=not self.training)
+            self.log(f"{tag}/{name}", loss, batch_size=size, sync_dist=not self.training)
         return losses
 
     def _evaluate(self, tag: str, batch: Any, batch_idx: int) -> None:
@@ -231,6 +261,14 @@ class GAN(LightningModule):
             for device in devices:
                 torch.get_device_module(device).manual_seed(seed)
             yield
+
+
+def _as_leaf(tensor: Tensor) -> Tensor:
+    return tensor.detach().requires_grad_(tensor.is_floating_point())
+
+
+def _real(batch: Any) -> Any:
+    return batch[0] if isinstance(batch, tuple | list) else batch
 
 
 def non_saturating(real_score: Tensor, fake_score: Tensor) -> tuple[Tensor, Tensor]:

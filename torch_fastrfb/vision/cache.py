@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import json
 import math
 import os
 import shutil
@@ -15,9 +16,9 @@ from torch_fastrfb._files import replacing
 from torch_fastrfb.vision import decoding
 from torch_fastrfb.vision.folder import Found
 
-_VERSION = 1
+_VERSION = 2
 """Raise it when decoding changes, so that old caches are not used."""
-_DIGEST = hashlib.sha256().digest_size
+_LENGTH = 4
 
 
 def location() -> Path:
@@ -26,27 +27,43 @@ def location() -> Path:
 
 
 class Cached:
-    """The images of ``found``, indexed as an array. The file holds them and then their hash.
+    """The readable images of ``found``, indexed as an array.
 
-    It is named after the folder, and after each image's name, size and time of change.
+    The file holds them, then their hash and the faults of the others as JSON, then that text's
+    length. It is named after the folder, and after each image's name, size and time of change.
     """
 
-    def __init__(self, found: Found, size: int, greyscale: bool) -> None:
-        self.shape = len(found.files), 1 if greyscale else 3, size, size
-        family = hashlib.sha256(os.fsencode(f"{found.root.resolve()} {self.shape[1:]}")).hexdigest()
+    def __init__(self, found: Found, size: int, greyscale: bool, variant: str = "") -> None:
+        image = 1 if greyscale else 3, size, size
+        family = hashlib.sha256(os.fsencode(f"{found.root.resolve()} {image}{variant}")).hexdigest()
         self.path = location() / f"{family[:16]}-{_listing(found)[:16]}.bin"
-        length = math.prod(self.shape) + _DIGEST
-        self.decoded = not (self.path.is_file() and self.path.stat().st_size == length)
+        self.decoded = not self._open(len(found.files), image)
         if self.decoded:
-            self._prepare(family[:16], length)
+            self._prepare(family[:16], len(found.files) * math.prod(image))
             with replacing(self.path) as file:
-                digest = hashlib.sha256()
-                for image in decoding.decode_all(found.root, found.files, size, greyscale):
-                    digest.update(pixels := image.tobytes())
+                digest, faults = hashlib.sha256(), dict[int, str]()
+                for each in decoding.decode_all(found.root, found.files, size, greyscale, faults):
+                    digest.update(pixels := each.tobytes())
                     file.write(pixels)
-                file.write(digest.digest())
-        self.fingerprint = np.fromfile(self.path, np.uint8, offset=length - _DIGEST).tobytes().hex()
-        self._pixels = np.memmap(self.path, np.uint8, "r", shape=self.shape)
+                note = json.dumps([digest.hexdigest(), list(faults.items())]).encode()
+                file.write(note + len(note).to_bytes(_LENGTH))
+            self._open(len(found.files), image)
+
+    def _open(self, files: int, image: tuple[int, ...]) -> bool:
+        """Map the file, and return whether it is there and whole."""
+        try:
+            with self.path.open("rb") as file:
+                file.seek(-_LENGTH, os.SEEK_END)
+                length = int.from_bytes(file.read())
+                pixels = file.seek(-_LENGTH - length, os.SEEK_END)
+                self.fingerprint, faults = json.loads(file.read(length))
+        except (OSError, ValueError, TypeError):
+            return False
+        self.faults: dict[int, str] = dict(faults)
+        self.shape = files - len(faults), *image
+        if whole := pixels == math.prod(self.shape):
+            self._pixels = np.memmap(self.path, np.uint8, "r", shape=self.shape)
+        return whole
 
     def _prepare(self, family: str, length: int) -> None:
         """Delete this folder's outdated caches and what a kill left, and check for room."""

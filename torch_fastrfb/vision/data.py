@@ -5,6 +5,7 @@ import hashlib
 import importlib
 import math
 import struct
+import warnings
 import zlib
 from pathlib import Path
 from typing import Any
@@ -52,8 +53,11 @@ def load_images(
     if source == "folder":
         found, size = folder.scan(_folder(source, root, download=False)), size or FOLDER_SIZE
         require_memory(18 * len(found.files) * size**2, f"{len(found.files)} images at size {size}")
-        decoded = np.stack(list(decoding.decode_all(found.root, found.files, size, greyscale)))
-        pixels, labels = torch.from_numpy(decoded), torch.tensor(found.labels)
+        faults: dict[int, str] = {}
+        decoded = list(decoding.decode_all(found.root, found.files, size, greyscale, faults))
+        pixels, labels = torch.from_numpy(np.stack(decoded)), _labels(found, faults)
+        if faults:
+            warnings.warn(f"skipped {decoding.unreadable(faults)}", stacklevel=2)
     else:
         pixels, labels = _read(source, root, download)
     return _to_images(pixels, size, greyscale), labels
@@ -62,25 +66,33 @@ def load_images(
 class ImageSet:
     """Images that become floats a batch at a time. A folder's stay on disk, in a cache.
 
-    The arguments are those of :func:`load_images`.
+    The arguments are those of :func:`load_images`, and of :func:`folder.scan`.
     """
 
     def __init__(
-        self, source: str, root: str | None, size: int | None, download: bool, greyscale: bool
+        self,
+        source: str,
+        root: str | None,
+        size: int | None,
+        download: bool,
+        greyscale: bool,
+        as_at_first: bool = False,
     ) -> None:
         source = canonical("image source", source, SOURCES)
         self.size, self.greyscale = size if size is None else count("size", size), greyscale
         self.pixels: Any
         if source == "folder":
-            found = folder.scan(_folder(source, root, download=False))
-            self.pixels = cache.Cached(found, size or FOLDER_SIZE, greyscale)
-            self.labels, self.fingerprint = torch.tensor(found.labels), self.pixels.fingerprint
+            found = folder.scan(_folder(source, root, download=False), as_at_first)
+            self.pixels = cache.Cached(found, size or FOLDER_SIZE, greyscale, "0.1" * as_at_first)
+            faults, self.fingerprint = self.pixels.faults, self.pixels.fingerprint
+            self.labels, self.classes = _labels(found, faults), found.classes
             origin = f"{found.root}, {'decoded now' if self.pixels.decoded else 'decoded earlier'}"
-            origin += found.remarks()
+            origin += found.remarks() + f"; skipped {decoding.unreadable(faults)}" * bool(faults)
         else:
             pixels, self.labels = _read(source, root, download)
             self.pixels, origin = pixels.contiguous().numpy(), source
             self.fingerprint = hashlib.sha256(self.pixels).hexdigest()
+            self.classes = [str(label) for label in range(int(self.labels.max()) + 1)]
         self.channels, self.side = self[torch.tensor([0])].shape[1:3]
         shape = f"{self.side}×{self.side}, {'grey' if self.channels == 1 else 'colour'}"
         self.summary = f"{len(self):,} images ({shape}) from {origin}"
@@ -90,6 +102,10 @@ class ImageSet:
 
     def __getitem__(self, indices: Tensor) -> Tensor:
         return _to_images(torch.from_numpy(self.pixels[indices.numpy()]), self.size, self.greyscale)
+
+
+def _labels(found: folder.Found, faults: dict[int, str]) -> Tensor:
+    return torch.tensor([label for index, label in enumerate(found.labels) if index not in faults])
 
 
 def _to_images(pixels: Tensor, size: int | None, greyscale: bool) -> Tensor:
@@ -119,10 +135,15 @@ def _folder(source: str, root: str | Path | None, download: bool) -> Path:
         raise ValueError(f"{source} needs root, the folder that holds or will hold the images")
     path = Path(root).expanduser()
     if path.is_file():
-        raise ValueError(f"root must be a folder, but {path} is a file")
+        remedy = "unpack it, and name the folder" if _is_archive(path) else "name its folder"
+        raise ValueError(f"root must be a folder, but {path} is a file; {remedy}")
     if not (download or path.is_dir()):
         raise FileNotFoundError(f"the data folder {path} does not exist; check root")
     return path
+
+
+def _is_archive(path: Path) -> bool:
+    return path.suffix.lower() in (".zip", ".tar", ".gz", ".tgz", ".7z", ".rar")
 
 
 def _read_standard(source: str, root: Path, download: bool) -> tuple[Tensor, Tensor]:

@@ -14,11 +14,16 @@ from tqdm.auto import tqdm
 Pixels = NDArray[np.uint8]
 _BACKGROUND = (128, 128, 128, 255)
 """What shows through transparency: on grey, both black and white shapes stay visible."""
-_CHUNK = 256
+_CHUNK, _TOLERATED = 256, 0.1
 
 
-def decode_all(root: Path, files: Sequence[str], size: int, greyscale: bool) -> Iterator[Pixels]:
-    """Yield the images in order. After the last, raise ValueError if any was unreadable."""
+def decode_all(
+    root: Path, files: Sequence[str], size: int, greyscale: bool, faults: dict[int, str]
+) -> Iterator[Pixels]:
+    """Yield the readable images in order, and note in ``faults`` what is wrong with the others.
+
+    After the last, raise ValueError if more than a tenth were unreadable.
+    """
 
     def attempt(file: str) -> Pixels | str:
         try:
@@ -31,21 +36,25 @@ def decode_all(root: Path, files: Sequence[str], size: int, greyscale: bool) -> 
         except Exception as error:  # a decoder may raise anything at a damaged file
             return f"{root / file} is truncated or not an image ({error})"
 
-    faults = []
     with (
         ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool,
         tqdm(total=len(files), desc="decoding", unit=" images", delay=1) as bar,
         warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
     ):
         for start in range(0, len(files), _CHUNK):
-            for result in pool.map(attempt, files[start : start + _CHUNK]):
+            for index, result in enumerate(pool.map(attempt, files[start : start + _CHUNK]), start):
                 bar.update()
                 if isinstance(result, str):
-                    faults.append(result)
-                elif not faults:
+                    faults[index] = result
+                else:
                     yield result
-    if faults:
-        raise ValueError(f"remove or convert {len(faults)} unreadable file(s): {'; '.join(faults)}")
+    if len(faults) > _TOLERATED * len(files):
+        raise ValueError(f"remove or convert {unreadable(faults)}")
+
+
+def unreadable(faults: dict[int, str]) -> str:
+    """Name the files that could not be read."""
+    return f"{len(faults)} unreadable file(s): {'; '.join(faults.values())}"
 
 
 def decode(path: Path, size: int, greyscale: bool) -> Pixels:

@@ -1,13 +1,31 @@
 """Finding the images in a folder."""
 
+import contextlib
+import importlib
 import os
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from PIL import Image
+
 from torch_fastrfb._files import RUN_MARKER
 
-_SUFFIXES = {
+_NOT_PICTURES = {"BUFR", "EPS", "FITS", "GRIB", "HDF5", "IPTC", "MPEG", "WMF"}
+"""Formats that Pillow recognises, but that hold other data or need another program."""
+_CLUTTER = {
+    *("@eadir", "@__thumb", "@recycle", "#recycle", "#snapshot"),
+    *("__macosx", "$recycle.bin", "system volume information"),
+}
+"""Folders in which a NAS, an archiver or a system keeps thumbnails and deleted files."""
+_REMEDIES = {
+    ".heic": "install pillow-heif, or convert them",
+    ".heif": "install pillow-heif, or convert them",
+    ".avif": "upgrade Pillow, or convert them",
+    ".zip": "unpack them first",
+}
+_FIRST_SUFFIXES = {
     *(".bmp", ".gif", ".jfif", ".jpe", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp"),
     *(".pbm", ".pgm", ".pnm", ".ppm"),
 }
@@ -20,20 +38,36 @@ class Found:
     root: Path
     files: list[str] = field(default_factory=list)
     labels: list[int] = field(default_factory=list)
+    classes: list[str] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
 
     def remarks(self) -> str:
         """Say what was passed over, as the end of a sentence."""
-        kinds = ", ".join(f"{kind} ({number:,})" for kind, number in self.skipped.most_common())
+        remedies = {f"{suffix} files": f": {remedy}" for suffix, remedy in _REMEDIES.items()}
+        counts = self.skipped.most_common()
+        kinds = ", ".join(f"{kind} ({number:,}{remedies.get(kind, '')})" for kind, number in counts)
         return kinds and f"; skipped: {kinds}"
 
 
-def scan(root: Path) -> Found:
-    """Find what torchvision's ``ImageFolder`` finds, in its order and with its labels.
+def _readable() -> set[str]:
+    with contextlib.suppress(ImportError):
+        importlib.import_module("pillow_heif").register_heif_opener()
+    formats = Image.registered_extensions()
+    return {suffix for suffix in formats if formats[suffix] in Image.OPEN.keys() - _NOT_PICTURES}
+
+
+def scan(root: Path, as_at_first: bool = False) -> Found:
+    """Find what Pillow reads, in the order and with the labels of torchvision's ``ImageFolder``.
 
     Each folder in ``root`` is a class, and the images in ``root`` itself are one more. Links are
-    followed. Hidden files, hidden folders and the folders of runs are skipped.
+    followed. Hidden files, thumbnail folders and the folders of runs are skipped.
+
+    Args:
+        root: the folder.
+        as_at_first: find what release 0.1 found, so that its runs resume on the same images.
     """
+    suffixes = _FIRST_SUFFIXES if as_at_first else _readable()
+    clutter: Collection[str] = () if as_at_first else _CLUTTER
     found, by_folder = Found(root), {}
     todo = [("", frozenset([root.resolve()]))]
     while todo:
@@ -45,10 +79,12 @@ def scan(root: Path) -> Found:
                 if entry.name.startswith("."):
                     found.skipped["hidden"] += 1
                 elif not entry.is_dir():
-                    if suffix.lower() in _SUFFIXES:
+                    if suffix.lower() in suffixes:
                         files.append(path)
                     else:
                         found.skipped[f"{suffix.lower() or 'unsuffixed'} files"] += 1
+                elif entry.name.lower() in clutter:
+                    found.skipped[f"{entry.name} folders"] += 1
                 elif Path(entry, RUN_MARKER).exists():
                     found.skipped["folders of runs"] += 1
                 elif (real := Path(entry).resolve()) in ancestors:
@@ -62,6 +98,7 @@ def scan(root: Path) -> Found:
             found.labels += [classes.setdefault(inside.partition(os.sep)[0], len(classes))] * len(
                 files
             )
+    found.classes = [name or "." for name in classes]
     if not found.files:
         raise ValueError(
             f"found no images under {root}{found.remarks()}. Check root, or name the source if "

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, interpolate
 
+PRETRAINED = "resnet18.a1_in1k"
 _FEATURES = 64
 
 
@@ -24,15 +25,13 @@ class FrechetDistance:
     def __init__(self, images: Tensor, labels: Tensor, features: nn.Module | None = None) -> None:
         from torchmetrics.image.fid import FrechetInceptionDistance
 
-        _, channels, height, width = images.shape
         with torch.random.fork_rng(devices=[]), torch.enable_grad():
             torch.default_generator.manual_seed(0)
-            self.metric = FrechetInceptionDistance(
-                _train_features(images, labels) if features is None else features,
-                reset_real_features=False,
-                input_img_size=(channels, height, width),
-            ).to(images.device)
-        for chunk in images[:10_000].split(500):
+            network = _train_features(images, labels) if features is None else features
+        self.metric = FrechetInceptionDistance(
+            _ToHost(network.to(images.device)), reset_real_features=False, sync_on_compute=False
+        )
+        for chunk in images[:10_000].split(_chunk(images)):
             self.metric.update(chunk, real=True)
 
     def __call__(self, samples: Tensor) -> float:
@@ -40,9 +39,20 @@ class FrechetDistance:
         if not samples.isfinite().all():
             return math.inf
         self.metric.reset()
-        for chunk in samples.split(500):
+        for chunk in samples.split(_chunk(samples)):
             self.metric.update(chunk, real=False)
         return float(self.metric.compute())
+
+
+class _ToHost(nn.Module):
+    """The statistics are in float64, which not every device has."""
+
+    def __init__(self, network: Any) -> None:
+        super().__init__()
+        self.network, self.num_features = network, network.num_features
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.network(images).cpu()
 
 
 class Pretrained(nn.Module):
@@ -55,7 +65,7 @@ class Pretrained(nn.Module):
     side = 64
     """Smaller images are enlarged to this, or a ResNet's last layers would see only padding."""
 
-    def __init__(self, name: str = "resnet18.a1_in1k") -> None:
+    def __init__(self, name: str = PRETRAINED) -> None:
         import timm
 
         super().__init__()
@@ -69,6 +79,10 @@ class Pretrained(nn.Module):
             images = interpolate(images, (self.side, self.side), mode="bilinear")
         mean, std = (images.new_tensor(self.config[key])[:, None, None] for key in ("mean", "std"))
         return self.network.eval()(((images + 1) / 2 - mean) / std)
+
+
+def _chunk(images: Tensor) -> int:
+    return max(8, min(500, 500 * 64**2 // images.shape[-1] ** 2))
 
 
 def _train_features(images: Tensor, labels: Tensor) -> nn.Module:

@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn import functional
 
 
-def tile(images: Tensor) -> Tensor:
-    """Arrange images in [−1, 1] as a square grid in [0, 1], at least 256 pixels wide."""
+def tile(images: Tensor, columns: int | None = None) -> Tensor:
+    """Arrange images in [−1, 1] as a grid in [0, 1], square by default and 256 pixels or wider."""
     if images.ndim != 4:
         raise ValueError(f"expected images (n, channels, height, width), got {tuple(images.shape)}")
-    columns = math.ceil(math.sqrt(len(images)))
+    columns = columns or math.ceil(math.sqrt(len(images)))
     framing = (1, 1, 1, 1, 0, 0, 0, -len(images) % columns)
     framed = functional.pad((images.detach().float().cpu() + 1) / 2, framing).clamp(0, 1)
     grid = framed.unflatten(0, (-1, columns)).permute(2, 0, 3, 1, 4).flatten(3).flatten(1, 2)

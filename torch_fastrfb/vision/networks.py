@@ -1,5 +1,7 @@
 """A DCGAN (Radford, Metz and Chintala, 2016) for square images."""
 
+import warnings
+
 from torch import nn
 
 from torch_fastrfb._checks import count
@@ -48,4 +50,11 @@ def _levels(size: int, width: int) -> tuple[int, list[int]]:
     while size % 2 == 0 and size >= 8:
         widths.append(count("width", width) << len(widths))
         size //= 2
+    if size > 12:
+        warnings.warn(
+            f"a DCGAN halves its images only while their side is even, which leaves {size}×{size} "
+            f"after {len(widths)} convolution(s) and makes it shallow and large; choose a size "
+            "such as 64, 96 or 128, or the residual network",
+            stacklevel=3,
+        )
     return size, widths

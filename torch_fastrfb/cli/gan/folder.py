@@ -10,7 +10,7 @@ import filelock
 
 from torch_fastrfb._files import RUN_MARKER
 
-_MADE = ("tensorboard/*", "sample-*.png", "generator.pt2")
+_MADE = ("tensorboard/*", "sample-*.png", "generator.pt2", "best.ckpt")
 """What belongs to a run, beside the files that its successor writes anew."""
 
 
@@ -20,7 +20,7 @@ class RunFolder:
     def __init__(self, path: Path, overwrite: bool = False) -> None:
         self.path, self.overwrite = path, overwrite
         self.checkpoint, self.config = path / "last.ckpt", path / "config.yaml"
-        self.samples = path / "samples.png"
+        self.samples, self.best = path / "samples.png", path / "best.ckpt"
         self._outdated = self._made() if overwrite else set()
 
     @contextmanager

@@ -1,6 +1,7 @@
 """Checkpoints that a kill, a full disk, a NaN or Ctrl-C cannot spoil."""
 
 import io
+import math
 import multiprocessing
 import signal
 import sys
@@ -17,10 +18,11 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torch_fastrfb._files import write_atomically
 from torch_fastrfb.cli.gan.folder import RunFolder
+from torch_fastrfb.cli.gan.scoring import CLASSIFIER, Scorer
 from torch_fastrfb.lightning import SampleGrid
 from torch_fastrfb.vision import save_grid
 
-_CHECK_EVERY = 20
+_CHECK_EVERY, _BEST = 20, "best_frechet_distance"
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _received: list[int] = []
 
@@ -87,15 +89,22 @@ def _note(number: int, frame: object) -> None:
 
 
 class Saver(Checkpoint):
-    """Keep ``last.ckpt`` and ``samples.png`` up to date for as long as all is finite."""
+    """Keep ``last.ckpt``, ``best.ckpt`` and ``samples.png`` up to date while all is finite."""
 
-    def __init__(self, folder: RunFolder, every: int, config: str, grid: SampleGrid) -> None:
+    def __init__(
+        self, folder: RunFolder, every: int, config: str, grid: SampleGrid, scorer: Scorer
+    ) -> None:
         self.folder, self.every, self.config, self.grid = folder, every, config, grid
-        self.saved = self.seen = 0
+        self.scorer, self.saved, self.seen = scorer, 0, 0
+        self.best: tuple[str, float] | None = None
+        """The features and the distance of ``best.ckpt``."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         _listen(dict.fromkeys(_SIGNALS, _note))  # Lightning has put its own in by now
         self.saved = self.seen = trainer.global_step
+        if trainer.global_step and trainer.is_global_zero and self.folder.best.exists():
+            self.best = load(self.folder.best).get(_BEST)
+        self.best = trainer.strategy.broadcast(self.best)
         # Only now is it certain that the settings are accepted.
         if trainer.is_global_zero and not self.folder.overwrite:
             write_atomically(self.folder.config, self.config.encode())
@@ -105,17 +114,33 @@ class Saver(Checkpoint):
         if step == self.seen:  # gradients are still accumulating, and would not be saved
             return
         self.seen = step
-        if trainer.strategy.reduce_boolean_decision(bool(_received), all=False):
+        if stopped := trainer.strategy.reduce_boolean_decision(bool(_received), all=False):
             trainer.should_stop = True
             trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = None
-        if step % self.every == 0 or step == trainer.max_steps or trainer.should_stop:
+        last = step == trainer.max_steps or trainer.should_stop
+        scored = self.scorer.is_due(step, last and not stopped)
+        if step % self.every == 0 or last or scored:
             self._save(trainer, pl_module)
+            if scored:
+                self._keep_if_best(trainer, *self.scorer(trainer, pl_module))
         elif step % _CHECK_EVERY == 0:
             self._require_finite(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step != self.saved:
             self._save(trainer, pl_module)
+            if self.scorer.is_due(trainer.global_step, last=True):
+                self._keep_if_best(trainer, *self.scorer(trainer, pl_module))
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Any) -> None:
+        checkpoint[_BEST] = self.best
+
+    def _keep_if_best(self, trainer: Trainer, features: str, distance: float) -> None:
+        """Distances in other features do not compare, and the classifier's count for least."""
+        earlier, least = self.best or (features, math.inf)
+        if distance < least if features == earlier else features != CLASSIFIER:
+            self.best = features, distance
+            trainer.save_checkpoint(self.folder.best, weights_only=False)
 
     def _save(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._require_finite(trainer, pl_module)

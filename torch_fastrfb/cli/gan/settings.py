@@ -13,31 +13,35 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from torch_fastrfb._checks import canonical, count, unknown
 from torch_fastrfb.cli import config, options
-from torch_fastrfb.cli.gan import saving, watching
+from torch_fastrfb.cli.gan import saving, scoring, watching
 from torch_fastrfb.cli.gan.folder import RunFolder
 from torch_fastrfb.lightning import ConvergenceMonitor, SampleGrid
-from torch_fastrfb.lightning.dcgan import DCGAN, Images, default_source, recipe
+from torch_fastrfb.lightning.image_data import Images, default_source
+from torch_fastrfb.lightning.image_gan import NETWORKS, ImageGAN, own_average, recipe
 from torch_fastrfb.vision.data import FOLDER_SIZE, SOURCES
+from torch_fastrfb.vision.frechet import PRETRAINED
 
+_DCGAN = "--model.network=dcgan"
 _LOCATIONS = ("data.root", "data.download")
 _COUNTS = {"max_steps": -1, "max_epochs": None}
 _TIME_UNITS = ("weeks", "days", "hours", "minutes", "seconds", "milliseconds", "microseconds")
 _HELP = """\
 usage: fastrfb gan [--data.root FOLDER] [--config FILE] [flags]
-Train a DCGAN on a folder of images, or without one on scikit-learn's digits.
+Train a GAN on a folder of images, or without one on scikit-learn's digits.
 
   --data.root FOLDER      the images, in any subfolders
   --data.size N           their side (64)         --data.greyscale true
-  --data.batch_size N     (64)                    --data.source mnist|fashion-mnist|cifar10
-  --model.method NAME     ReflectedAdam (default), Adam, ExtraAdam, ...
-  --model.lr X            (3e-3)                  --model.discriminator_lr X
-  --model.width N         feature maps (32)       --model.n_critic N
-  --trainer.max_steps N   a step moves one player (2,000 for each)
+  --data.classes true     a class per subfolder   --data.flip true
+  --data.batch_size N     (32)                    --data.source mnist|fashion-mnist|cifar10
+  --model.network NAME    residual or dcgan       --model.width N    feature maps (32)
+  --model.penalty X       on the critic's slope   --model.augment true|false
+  --model.method NAME     the optimizer           --model.lr X
+  --trainer.max_steps N   a step moves one player (10,000 for each)
   --config FILE           YAML of any flags, or dcgan-digits or dcgan-fashion-mnist
   --out FOLDER            runs/dcgan, numbered if that is taken
   --resume, --overwrite   go on with the run in --out, or replace it
   --save_every N          steps between checkpoints (200)
-  --frechet_every N       steps between Fréchet distances (never)
+  --frechet_every N       steps between Fréchet distances (2,000), which choose best.ckpt
   --device auto|cpu|cuda
 
 Every argument of Lightning's Trainer is a flag too: --help all lists them."""
@@ -59,7 +63,7 @@ class CLI(LightningCLI):
             print(_HELP)
             sys.exit(0)
         super().__init__(
-            DCGAN,
+            ImageGAN,
             Images,
             save_config_callback=None,
             trainer_defaults={"log_every_n_steps": 20},
@@ -70,25 +74,44 @@ class CLI(LightningCLI):
         )
 
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
-        return _Parser(prog="fastrfb gan [--config FILE]", description="Train a DCGAN.")
+        return _Parser(prog="fastrfb gan [--config FILE]", description="Train a GAN.")
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         options.add_common(parser, "runs/dcgan")
         parser.add_argument("--save_every", type=int, default=200, help="steps between checkpoints")
-        parser.add_argument("--frechet_every", type=int, default=0, help="0 for never")
+        parser.add_argument("--frechet_every", type=int | None, help="0 for never")
+        parser.add_argument(
+            "--frechet_features",
+            type=str | None,
+            help=f"a network of timm's, such as {PRETRAINED}, or {scoring.CLASSIFIER}",
+        )
+        parser.set_defaults({"data.batch_size": None})
+        parser.link_arguments("data.class_names", "model.classes", apply_on="instantiate")
+        parser.link_arguments("data.count", "model.images", apply_on="instantiate")
         parser.link_arguments("data.size", "model.size", apply_on="instantiate")
         parser.link_arguments("data.channels", "model.channels", apply_on="instantiate")
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
         settings, rest = options.split_config(args)
         flags = options.as_flags(parser, settings, rest)
-        self.config = parser.parse_args(flags)
+        # A file that describes a model without naming its network was written for the DCGAN.
+        described = any(str(key).partition(".")[0] == "model" and settings[key] for key in settings)
+        self.config = parser.parse_args([_DCGAN] * described + flags)
         output = options.Output(self.config, "runs/dcgan")
         self.folder, self.first_step = RunFolder(output.path, output.overwrite), 0
         self.held.enter_context(self.folder.claimed())
         root = self.config.data.root
-        if self.config.resume:
+        if self.config.resume and self.folder.config.exists():
             self._resume(parser, flags)
+        elif self.config.resume:
+            given = {flag.partition("=")[0] for flag in flags if flag.startswith("--")}
+            if given <= {"--resume", "--out"}:
+                raise ValueError(
+                    f"{self.folder.path} holds no run to resume; check --out, or leave out --resume"
+                )
+            if self.folder.checkpoint.exists():
+                raise FileNotFoundError(f"{self.folder.config} is missing; put it back to resume")
+            print(f"{self.folder.path} holds no run to resume, so one starts with these settings")
         if root is not None and not root.strip():
             raise ValueError("data.root is empty; name the folder that holds the images")
         if root and _source(self.config.data) == "digits":
@@ -98,15 +121,11 @@ class CLI(LightningCLI):
 
     def _resume(self, parser: Any, flags: list[str]) -> None:
         """Lay the flags over the run's own settings, of which they may not change the model's."""
-        if not self.folder.config.exists():
-            raise ValueError(
-                f"{self.folder.path} holds no run to resume; check --out, or leave out --resume"
-            )
         stored = config.read(self.folder.config)
         stored.setdefault("model", {}).setdefault("average_decay", None)  # 0.1 left out None
         if any(self.config.trainer[key] != unset for key, unset in _COUNTS.items()):
             stored["trainer"] = stored.get("trainer", {}) | _COUNTS
-        earlier = options.as_flags(parser, stored, [])
+        earlier = [_DCGAN, *options.as_flags(parser, stored, [])]
         self.config = parser.parse_args(earlier + flags)
         for key, value in _complete(parser.parse_args(earlier)).items():
             fixed = key.startswith(("model.", "data.")) and key not in _LOCATIONS
@@ -129,13 +148,16 @@ class CLI(LightningCLI):
             for key, value in self.config.items()
             if key.startswith(("model.", "data.", "seed"))
         }
+        usual = NETWORKS[self.config.model.network].frechet_every
+        score_every, features = self.config.frechet_every, self.config.frechet_features
+        scorer = scoring.Scorer(score_every, features, asked=score_every != usual)
         own_bar = "ProgressBar" in str(given.callbacks)
         self.trainer_defaults["callbacks"] = [
             ConvergenceMonitor(),
             grid,
-            watching.Board(shown, grid, self.config.frechet_every),
+            watching.Board(shown, grid, score_every),
             *[watching.Bar()] * (given.enable_progress_bar is not False and not own_bar),
-            saving.Saver(self.folder, every, self._dump(), grid),
+            saving.Saver(self.folder, every, self._dump(), grid, scorer),
         ]
         if given.logger is None:
             kwargs["logger"] = watching.Logger(self.folder.path, self.first_step)
@@ -164,11 +186,24 @@ def _complete(settings: Any) -> Any:
     if data.size is None and data.source == "folder":
         data.size = FOLDER_SIZE
     data.root = data.root and str(Path(data.root).expanduser().absolute())
+    model.network = canonical("network", model.network, NETWORKS)
     model.method, model.alternating = recipe(
-        model.method, model.options, model.alternating, model.n_critic
+        model.method, model.options, model.alternating, model.n_critic, model.network
     )
+    usual = NETWORKS[model.network]
+    if model.average_decay == "auto" and not own_average(model.network, model.method):
+        model.average_decay = usual.average_decay
+    features = scoring.CLASSIFIER if model.network == "dcgan" else PRETRAINED
+    for key, value in {
+        "model.lr": usual.lr,
+        "model.penalty": usual.penalty,
+        "data.batch_size": usual.batch_size,
+        "frechet_every": usual.frechet_every,
+        "frechet_features": features,
+    }.items():
+        settings[key] = value if settings[key] is None else settings[key]
     if trainer.max_time is None and all(trainer[key] == v for key, v in _COUNTS.items()):
-        trainer.max_steps = 2000 * (1 + model.n_critic if model.alternating else 1)
+        trainer.max_steps = usual.iterations * (1 + model.n_critic if model.alternating else 1)
     if settings.device != "auto":
         trainer.accelerator = options.device(settings.device)
     return settings

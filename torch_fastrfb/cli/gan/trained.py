@@ -1,28 +1,46 @@
 """The generator of a finished run."""
 
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import NamedTuple
 
-import torch
 from torch import nn
 
 from torch_fastrfb.cli.gan import saving
 from torch_fastrfb.cli.gan.folder import RunFolder
-from torch_fastrfb.vision import Generator
+from torch_fastrfb.lightning.image_gan import saved_generator
 
 
-def generator(run: Path) -> tuple[nn.Module, int, Path]:
-    """Return the generator that a run samples from, its latent_dim, and the run's folder."""
-    path = run if run.is_file() else RunFolder(run).checkpoint
+class Trained(NamedTuple):
+    """A generator, what it takes, and its run's folder."""
+
+    generator: nn.Module
+    latent_dim: int
+    classes: list[str]
+    folder: Path
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Add the arguments that :func:`load` reads."""
+    parser.add_argument("run", type=str, help="the run's folder, or a checkpoint")
+    parser.add_argument("--best", action="store_true", help="take best.ckpt, not last.ckpt")
+
+
+def load(args: Namespace) -> Trained:
+    """Return the generator that a run samples from."""
+    run = Path(args.run).expanduser()
+    folder = RunFolder(run.parent if run.is_file() else run)
+    if args.best and folder.checkpoint.is_file() and not folder.best.is_file():
+        raise FileNotFoundError(
+            f"{folder.best} does not exist, since the run has not been scored; leave out --best, "
+            "or train with --frechet_every"
+        )
+    path = folder.best if args.best else run if run.is_file() else folder.checkpoint
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist; name the --out folder of fastrfb gan")
     stored = saving.load(path)
     try:
-        sizes = [stored["hyper_parameters"][k] for k in ("size", "channels", "width", "latent_dim")]
-        weights = stored["state_dict"]
+        generator, settings = saved_generator(stored), stored["hyper_parameters"]
     except (KeyError, TypeError, IndexError):
         raise ValueError(f"{path} is not a checkpoint of fastrfb gan") from None
-    prefix = "average.module." if "average.n_averaged" in weights else "generator."
-    with torch.random.fork_rng(devices=[]):
-        network = Generator(*sizes)
-    network.load_state_dict({name: weights[prefix + name] for name in network.state_dict()})
-    return network.eval().requires_grad_(False), sizes[-1], path.parent
+    return Trained(generator, settings["latent_dim"], settings.get("classes", []), path.parent)

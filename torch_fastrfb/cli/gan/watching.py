@@ -12,30 +12,26 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard.summary import hparams
 from tqdm.auto import tqdm
 
+from torch_fastrfb.cli.gan.scoring import TAGS
 from torch_fastrfb.lightning import SampleGrid
-from torch_fastrfb.lightning.samples import generating
 from torch_fastrfb.vision import tile
-from torch_fastrfb.vision.frechet import FrechetDistance
-
-_FRECHET = "frechet_distance"
-_FRECHET_SAMPLES = 2000
 
 
-def _both(quantity: str) -> list[Any]:
-    return ["Multiline", [f"{quantity}/generator", f"{quantity}/discriminator"]]
+def _layout(scored: bool) -> dict[str, Any]:
+    """A chart for each curve, since TensorBoard gives all curves of a run one colour."""
 
+    def charts(title: str, quantity: str, *parts: str) -> dict[str, Any]:
+        parts = parts or ("generator", "discriminator")
+        return {f"{title}: {part}": ["Multiline", [f"{quantity}/{part}"]] for part in parts}
 
-_LAYOUT = {
-    "1. Is it learning?": {
-        "Fréchet distance": ["Multiline", [_FRECHET]],
-        "mean scores": ["Multiline", ["discriminator_score/real", "discriminator_score/fake"]],
-        "losses": _both("loss"),
-    },
-    "2. Is it settling?": {
-        "tangent residual": _both("tangent_residual_estimate"),
-        "velocity": _both("velocity"),
-    },
-}
+    distance = {"Fréchet distance": ["Multiline", ["frechet_distance.*"]]} if scored else {}
+    return {
+        "1. Who is ahead?": charts("mean score", "discriminator_score", "real", "fake")
+        | charts("loss", "loss"),
+        **({"2. Is it learning?": distance} if scored else {}),
+        f"{2 + scored}. How does it move?": charts("tangent residual", "tangent_residual_estimate")
+        | charts("velocity", "velocity"),
+    }
 
 
 class Logger(TensorBoardLogger):
@@ -49,44 +45,27 @@ class Logger(TensorBoardLogger):
 
 
 class Board(Callback):
-    """Log the real images, the settings, the discriminator's scores and a Fréchet distance."""
+    """Log the real images, the settings and the discriminator's scores."""
 
     def __init__(self, settings: dict[str, Any], grid: SampleGrid, frechet_every: int) -> None:
         self.settings, self.grid, self.frechet_every = settings, grid, frechet_every
-        self._distance: FrechetDistance | None = None
-        self._measured = 0
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         images, step = trainer.datamodule.images, trainer.global_step  # type: ignore[attr-defined]
         chosen = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
-        self._measured = step
-        if self.frechet_every and trainer.is_global_zero:
-            some = chosen[:5000]
-            real, labels = images[some].to(pl_module.device), images.labels[some]
-            self._distance = FrechetDistance(real, labels.to(pl_module.device))
         for board in trainer.loggers if trainer.is_global_zero else ():
             if isinstance(board, TensorBoardLogger):
                 writer = board.experiment
                 writer.add_image("real", tile(images[chosen[:64]]), step)
                 writer.add_image("samples", self.grid.draw(trainer, pl_module), step)
-                writer.add_custom_scalars(_LAYOUT)
-                shown = dict.fromkeys((_FRECHET, "loss/generator", "loss/discriminator"), 0)
+                writer.add_custom_scalars(_layout(bool(self.frechet_every)))
+                shown = dict.fromkeys((*TAGS, "loss/generator", "loss/discriminator"), 0)
                 for summary in hparams(dict(self.settings), shown):
                     writer.file_writer.add_summary(summary, step)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         for name, score in pl_module.scores.items():
             pl_module.log(f"discriminator_score/{name}", score)
-        step = trainer.global_step
-        if self._distance is None or step == self._measured:
-            return
-        if step % self.frechet_every == 0 or step == trainer.max_steps:
-            self._measured = step
-            with generating(trainer, pl_module, _FRECHET_SAMPLES) as noise:
-                samples = torch.cat([pl_module(chunk).float() for chunk in noise.split(250)])
-            distance = self._distance(samples)
-            for logger in trainer.loggers:
-                logger.log_metrics({_FRECHET: distance}, step - 1)  # as Lightning numbers steps
 
 
 class Bar(ProgressBar):

@@ -17,9 +17,21 @@ from torch_fastrfb import _compat
 from torch_fastrfb.optim._engine.isolation import MEASURING, forked_randomness
 
 _MOST_CALLS, _POWER_ITERATIONS = 4, 5
-_REFRESHES = 250
-"""Step k repeats its calls once in 1 + k/250 steps, since the average slows down in proportion."""
-_LEAST_MOMENTUM, _EARLY_STEPS = 0.2, 50
+
+
+def is_due(k: int) -> bool:
+    """Whether step k measures. One in 1 + k/250 does, as the average slows in proportion."""
+    return k % (1 + k // 250) == 0
+
+
+def momentum(k: int) -> float:
+    """The weight of step k's measurement. Early on, the last one is soon out of date."""
+    return max(0.2, 1 / (1 + (k - 1) / 50))
+
+
+def share(momentum: float, index: int, calls: int) -> float:
+    """The momentum for call number ``index``, such that all count alike and ``momentum`` in all."""
+    return momentum / (calls - momentum * (calls - index))
 
 
 class Hook:
@@ -109,7 +121,7 @@ class _Tap:
         """Run the calls on copies of all buffers, and keep those of the layers as the shown."""
         calls, modules, device = self.calls, list(self.module.modules()), self._device()
         updated = set()
-        with _on_copies(modules) as stack, forked_randomness([device]):
+        with on_copies(modules) as stack, forked_randomness([device]):
             for layer in self.layers:
                 layer.put(layer.shown or layer.buffers())
                 for norm in layer.spectral_norms:
@@ -120,9 +132,8 @@ class _Tap:
                     module.training = mode
                 for layer in self.layers:
                     updated |= {layer} if layer.module.training else set()
-                    if hasattr(layer.module, "momentum"):  # the calls count alike
-                        share = (momentum if layer.shown else 1.0) / len(calls)
-                        weight = share / (1 - share * (len(calls) - index))
+                    if hasattr(layer.module, "momentum"):
+                        weight = share(momentum if layer.shown else 1.0, index, len(calls))
                         layer.module.momentum = weight  # type: ignore[assignment]
                 with torch.autocast(device.type, call.autocast, enabled=call.autocast is not None):
                     self.module(*call.arguments[0], **call.arguments[1])
@@ -137,7 +148,7 @@ class _Tap:
 
 
 @contextmanager
-def _on_copies(modules: list[nn.Module]) -> Iterator[ExitStack]:
+def on_copies(modules: list[nn.Module]) -> Iterator[ExitStack]:
     """Let modules run on copies of their buffers, and put back their modes and momenta."""
     with ExitStack() as stack:
         for module in modules:
@@ -191,7 +202,7 @@ class Statistics:
 
     def expect(self, k: int, averaged: bool) -> None:
         """Get ready for step ``k``."""
-        self.due = not averaged or k % (1 + k // _REFRESHES) == 0
+        self.due = not averaged or is_due(k)
         for tap in self.taps.values():
             tap.calls, tap.called = [], False
 
@@ -199,11 +210,11 @@ class Statistics:
         """Bring the shown buffers up to the shown weights of step ``k``, if that is due."""
         if not self.due:
             return
-        self.updated, momentum = set(), max(_LEAST_MOMENTUM, 1 / (1 + (k - 1) / _EARLY_STEPS))
+        self.updated = set()
         for tap in [tap for tap in self.taps.values() if tap.calls]:
             try:
                 with self.shown_weights(tap.module):
-                    tap.repeat(momentum)
+                    tap.repeat(momentum(k))
             except Exception as error:  # a user's forward may raise anything
                 tap.handle.remove()
                 warnings.warn(

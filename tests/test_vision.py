@@ -1,0 +1,72 @@
+"""The image networks, the augmentation and the Fréchet distance."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_fastrfb.vision import Generator
+from torch_fastrfb.vision.augmentation import augment
+from torch_fastrfb.vision.frechet import FrechetDistance
+from torch_fastrfb.vision.residual import ResidualDiscriminator, ResidualGenerator
+
+
+def convolutions(network):
+    return sum(isinstance(module, nn.Conv2d) for module in network.modules())
+
+
+def test_every_even_size_keeps_its_depth():
+    with torch.device("meta"):
+        for size in (8, 10, 14, 28, 50, 100, 150, 250):
+            generator, power = ResidualGenerator(size, 3), 2 ** int(np.log2(size))
+            assert convolutions(generator) >= convolutions(ResidualGenerator(power, 3))
+            assert sum(param.numel() for param in generator.parameters()) < 4e6
+            images = generator(torch.randn(2, 64))
+            assert images.shape == (2, 3, size, size)
+            assert ResidualDiscriminator(size, 3)(images).shape == (2, 1)
+        with pytest.warns(UserWarning, match="125×125 after 1 conv"):
+            Generator(250)
+
+
+def test_augmentation_is_affine_with_exact_gradients_and_differs_by_image():
+    def seeded(images):
+        torch.manual_seed(0)
+        return augment(images)
+
+    images = torch.randn(1, 3, 8, 8, dtype=torch.float64).repeat(2, 1, 1, 1).requires_grad_()
+    assert torch.autograd.gradcheck(seeded, images)
+    assert not torch.allclose(*seeded(images))
+    kept = (augment(torch.ones(500, 1, 32, 32)) != 0).float().mean((1, 2, 3))
+    assert 0.5 < kept.min() < kept.mean() < 0.8  # a cut of up to 1/4, and a shift of up to 1/8
+
+
+def test_the_distance_is_frechets():
+    class Pixels(nn.Flatten):
+        num_features = 4
+
+    real, fake = torch.randn(300, 1, 2, 2), 0.5 * torch.randn(200, 1, 2, 2).cumsum(-1) + 1
+    a, b = (images.flatten(1).double().numpy().T for images in (real, fake))
+    spread = np.cov(a) + np.cov(b) - 2 * scipy.linalg.sqrtm(np.cov(a) @ np.cov(b))
+    expected = np.sum((a.mean(1) - b.mean(1)) ** 2) + np.trace(spread)
+    assert FrechetDistance(real, torch.zeros(300), Pixels())(fake) == pytest.approx(expected)
+
+
+def test_it_puts_no_float64_on_the_device():
+    class LikeMPS(TorchDispatchMode):
+        """Meta tensors stand in for a device that has none. Reading one gives made-up values."""
+
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            on_device = args and torch.is_tensor(args[0]) and args[0].is_meta
+            if on_device and op is torch.ops.aten._local_scalar_dense.default:
+                return True if args[0].dtype == torch.bool else 1
+            if on_device and (kwargs or {}).get("device") == torch.device("cpu"):
+                return torch.rand(args[0].shape)
+            out = op(*args, **kwargs or {})
+            assert not (torch.is_tensor(out) and out.is_meta and out.dtype == torch.float64)
+            return out
+
+    images = torch.zeros(8, 1, 8, 8, device="meta")
+    with LikeMPS():
+        assert FrechetDistance(images, torch.zeros(8, device="meta").long())(images) > 0
