@@ -34,7 +34,7 @@ def test_limits():
     result = solve(hard(), max_iter=47)
     assert (result.status, result.iterations, result.converged) == ("max_iter", 47, False)
     assert result.history["iteration"] == [20, 40, 47]
-    assert result.history["residual"][-1] == result.residual
+    assert result.history["residual"][-1] > min(result.history["residual"]) == result.residual
     assert solve(hard(), time_limit=0).status == "time_limit"
     assert solve(hard(), max_iter=0).iterations == 0
 

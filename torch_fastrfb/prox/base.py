@@ -93,6 +93,12 @@ class Prox(ABC):
         """Return the same for the conjugate, if there is a quicker way than Moreau's."""
         return None
 
+    def _refuse_if_empty(self) -> None:
+        """Raise ValueError if f has no point, as only a batch's member may."""
+        for inner in vars(self).values():
+            if isinstance(inner, Prox):
+                inner._refuse_if_empty()
+
     def _conjugate_subgradient(self, y: Tensor, target: Tensor) -> Tensor:
         """Return the element of ∂f*(y) nearest to ``target``."""
         raise NotImplementedError(f"{self!r} has no closed form for its conjugate")
@@ -185,8 +191,10 @@ def as_prox(prox: ProxLike, name: str = "prox") -> Prox:
     return Function(prox)
 
 
-def check_fits(prox: Prox, like: Tensor, name: str = "prox") -> None:
+def check_fits(prox: Prox, like: Tensor, name: str = "prox", batch: bool = False) -> None:
     """Try ``prox`` on a dummy, so that a mismatch shows before anything is updated."""
+    if not batch:
+        prox._refuse_if_empty()
     dummy = torch.ones(like.shape, dtype=like.dtype, device=like.device)
     problem = f"{name} ({type(prox).__name__}) does not fit a tensor of shape {tuple(like.shape)}"
     try:

@@ -32,8 +32,14 @@ class Box(Indicator):
             self.lower = number("lower", self.lower, closed=True)
         if not isinstance(self.upper, Tensor) and self.upper != math.inf:
             self.upper = number("upper", self.upper)
-        ordered = self.lower <= self.upper
-        if not (ordered.all() if isinstance(ordered, Tensor) else ordered):
+        ordered = torch.as_tensor(self.lower <= self.upper)
+        crossed = torch.as_tensor(self.lower > self.upper)
+        self._crossed = not ordered.all()
+        if ordered.ndim != 2 or not (ordered | crossed).all():  # rows may be a batch's problems
+            self._refuse_if_empty()
+
+    def _refuse_if_empty(self) -> None:
+        if getattr(self, "_crossed", False):
             raise ValueError(f"Box needs lower <= upper, got {self.lower} and {self.upper}")
 
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:

@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_fastrfb.prox import Box, SquaredL2
@@ -23,6 +24,15 @@ def bounds(prox: Any) -> Tensor | None:
     box = prox.primal if isinstance(prox, Conjugate) else prox
     found = (box.lower, box.upper) if isinstance(box, Box) else ()
     return next((each for each in found if isinstance(each, Tensor) and each.ndim == 2), None)
+
+
+def crossed(prox: Prox) -> Tensor | None:
+    """Return a column that says for which problems the bounds of a box, if this is one, cross."""
+    box = prox.inner if isinstance(prox, Masked) else prox
+    box = box.primal if isinstance(box, Conjugate) else box
+    if not isinstance(box, Box) or bounds(box) is None:
+        return None
+    return torch.as_tensor(box.lower > box.upper).any(1, keepdim=True)
 
 
 def rowwise(prox: Prox) -> Prox:

@@ -24,8 +24,8 @@ SmoothLike = Smooth | Callable[[Tensor], Tensor]
 class BilinearSaddle(Problem):
     """min_x max_y f(x) + h(x) + ⟨y, Ax − b⟩ − g(y) − ℓ(y). All but A are optional.
 
-    Here and in the subclasses, a leading dimension on a dense A, on b, on a linear term or on the
-    bounds of a box makes a batch of problems, which share whatever lacks it.
+    Here and in the subclasses, a leading dimension on a dense A or H, on b, on a linear term or on
+    the bounds of a box makes a batch of problems, which share whatever lacks it.
 
     Args:
         A: a dense or sparse matrix, or a :class:`LinearOperator`.
@@ -45,16 +45,18 @@ class BilinearSaddle(Problem):
         ell: SmoothLike | None = None,
         b: Tensor | None = None,
     ) -> None:
-        self.A = as_operator("A", A)
+        self.A, self.given = as_operator("A", A), (A, b)
+        """The user's own tensors, which a gradient must reach."""
         self.smooth = [_as_smooth("h", h), _as_smooth("ell", ell)]
         if isinstance(self.A, Matrix):
-            linear = [getattr(term, "linear", None) for term in self.smooth]
-            vectors = {"b": b, "the linear term of h": linear[0], "that of ell": linear[1]}
+            h, ell = self.smooth
             self.batch = batches.size(
                 A=self.A.matrix if self.A.matrix.ndim == 3 else None,
                 f=batches.bounds(f),
                 g=batches.bounds(g),
-                **{name: v for name, v in vectors.items() if getattr(v, "ndim", 0) == 2},
+                b=b if getattr(b, "ndim", 0) == 2 else None,
+                h=getattr(h, "leading", None),
+                ell=getattr(ell, "leading", None),
             )
             if self.batch and self.A.matrix.ndim == 2:
                 self.A = Matrix(self.A.matrix, self.batch)
@@ -96,7 +98,8 @@ class BilinearSaddle(Problem):
             return term.check(name, part)
         if not (is_quadratic(term) and isinstance(term.H, Matrix | None)):
             raise ValueError(f"in a batch, {name} must be a Quadratic whose H is a matrix or None")
-        return term.check(name, part if getattr(term.linear, "ndim", 1) == 2 else part[0])
+        shaped_by = term.H.domain if term.linear is None and term.H else term.linear
+        return term.check(name, part if getattr(shaped_by, "ndim", 1) == 2 else part[0])
 
     def primal(self, x: Tensor, y: Tensor) -> Tensor:
         """Return ∇h(x) + Aᵀy, along which x descends."""
@@ -115,13 +118,15 @@ class BilinearSaddle(Problem):
         return -self.dual(*point) if index else self.primal(*point)
 
     @property
-    def built_in(self) -> bool:
+    def explicit(self) -> bool:
+        """Whether F is given by matrices and vectors."""
         terms = [term for term in self.smooth if term is not None]
-        quadratic = all(
-            type(term) is Quadratic and isinstance(term.H, Matrix | None) for term in terms
-        )
-        own = type(self).__module__ == __name__ and isinstance(self.A, Matrix)
-        return own and quadratic and all(map(is_built_in, self.proxes))
+        quadratic = all(type(t) is Quadratic and isinstance(t.H, Matrix | None) for t in terms)
+        return type(self).__module__ == __name__ and isinstance(self.A, Matrix) and quadratic
+
+    @property
+    def built_in(self) -> bool:
+        return self.explicit and all(map(is_built_in, self.proxes))
 
     @property
     def curvatures(self) -> list[float]:
@@ -149,6 +154,8 @@ class BilinearSaddle(Problem):
         for term in other.smooth:
             if isinstance(term, Quadratic):
                 term.linear = batches.take(term.linear, rows)
+                if isinstance(term.H, Matrix) and term.H.matrix.ndim == 3:
+                    term.H = term.H.take(rows)
         return other
 
     def _slack(self, x: Tensor) -> Tensor:
@@ -195,9 +202,10 @@ class Composite(BilinearSaddle):
         h: SmoothLike | None = None,
         b: Tensor | None = None,
     ) -> None:
-        A = as_operator("A", A)
-        self.g = as_prox(g, "g").to(A.range.device)
-        super().__init__(A, f, self.g.conjugate(), h, b=b)
+        operator = as_operator("A", A)
+        self.g = as_prox(g, "g").to(operator.range.device)
+        super().__init__(operator, f, self.g.conjugate(), h, b=b)
+        self.given = A, b
 
     def measures(self, point: Point) -> dict[str, Tensor]:
         x, slack = point[0], self._slack(point[0])
@@ -231,8 +239,9 @@ class ConeProgram(BilinearSaddle):
         if b is None:
             raise ValueError("b must be a tensor; use zeros for Ax ∈ −K")
         self.cone = cone
-        A = as_operator("A", A)
-        super().__init__(A, f, _as_box(cone.dual(), A.range), h, b=b)
+        operator = as_operator("A", A)
+        super().__init__(operator, f, _as_box(cone.dual(), operator.range), h, b=b)
+        self.given = A, b
 
     def measures(self, point: Point) -> dict[str, Tensor]:
         x, y = point

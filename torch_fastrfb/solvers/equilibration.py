@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.solvers.bilinear import BilinearSaddle
-from torch_fastrfb.solvers.estimates import top_eigenvalue
+from torch_fastrfb.solvers.estimates import top_eigenvalue, top_eigenvalues
 from torch_fastrfb.solvers.operators import Matrix
 from torch_fastrfb.solvers.smooth import is_quadratic
 
@@ -95,8 +95,10 @@ def curvature_bound(problem: BilinearSaddle, index: int) -> Tensor | None:
             .index_add(0, rows, H.matrix.values() * (rows == columns))
         )
     else:
-        diagonal = H.matrix.diagonal()
+        diagonal = H.matrix.diagonal(dim1=-2, dim2=-1)
     diagonal = problem.proxes[index].block_mean(diagonal.clamp(min=0))
     scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0)
+    if H.matrix.ndim == 3:
+        return diagonal * top_eigenvalues(scale[:, :, None] * H.matrix * scale[:, None])
     single = Matrix(H.matrix) if problem.batch else H
     return diagonal * top_eigenvalue(lambda x: scale * single.forward(scale * x), single.domain)

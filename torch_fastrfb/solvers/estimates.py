@@ -42,6 +42,17 @@ def top_eigenvalue(apply: Callable[[Tensor], Tensor], like: Tensor) -> float:
     return float(values[-1]) / (1 - _SLACK)
 
 
+def top_eigenvalues(H: Tensor) -> Tensor:
+    """Bound the largest eigenvalue of each symmetric matrix by ‖H⁶⁴‖^(1/64), as a column."""
+    bound = H.abs().amax((1, 2), keepdim=True)
+    H = (H / bound).nan_to_num()
+    for squarings in range(7):
+        size = torch.linalg.matrix_norm(H, keepdim=True)
+        bound, H = bound * size ** (0.5**squarings), H / size.where(size > 0, 1.0)
+        H = H @ H if squarings < 6 else H
+    return bound[:, 0]
+
+
 class Lipschitz:
     """The Lipschitz constant of a non-linear map: given, or else followed along the run.
 

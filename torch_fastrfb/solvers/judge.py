@@ -1,24 +1,54 @@
-"""Judging a point, for one problem or for each of a batch: its error, and proofs of failure."""
+"""Every status but a limit is decided here, for one problem or for each of a batch."""
 
 import functools
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_fastrfb.solvers import batches, certificates
 from torch_fastrfb.solvers._data import Point
+from torch_fastrfb.solvers.accuracy import Accuracy
 from torch_fastrfb.solvers.bilinear import BilinearSaddle
 from torch_fastrfb.solvers.methods.base import Method
 from torch_fastrfb.solvers.result import Status
 from torch_fastrfb.solvers.units import Units
 
+_PROVE_EVERY = 10
+"""Checks between attempts to prove that there is no solution."""
+_BLOWN_UP = 1e20
+
+
+class Ending(NamedTuple):
+    """A status, the problems that have it, and their certificates."""
+
+    status: Status
+    which: Tensor
+    rays: Tensor | None = None
+
+
+class Check(NamedTuple):
+    """A point with its errors. For a batch, each number is a column."""
+
+    point: Point
+    tangent: Point
+    residual: Tensor
+    error: Tensor
+    """What ``tol`` bounds."""
+    rank: Tensor
+    """Lower for a better point."""
+    sound: Tensor
+    endings: list[Ending]
+    """The first that applies to a problem is its status."""
+
 
 class Judge:
-    """What is remembered between checks in order to judge the run of ``method``."""
+    """Checks the points of ``method`` on the problem as the user gave it."""
 
-    def __init__(self, method: Method, relative: bool) -> None:
-        self.method, self.relative = method, relative
-        self._peaks: list[Tensor] = []
+    def __init__(self, method: Method, tol: float, relative: bool) -> None:
+        self.method, self.tol, self.relative = method, tol, relative
+        self.checks, self._accuracy = 0, Accuracy()
         self._earlier: Point | None = None
 
     @property
@@ -30,44 +60,51 @@ class Judge:
         assert isinstance(self.method.problem, BilinearSaddle)
         return Units(self.method.problem)
 
-    def error(self, point: Point, tangent: Point, residual: Tensor) -> Tensor:
-        """Return what ``tol`` bounds, given the tangent residual's parts and its length."""
-        if not self.relative:
-            return residual
+    def first(self, start: Point) -> Check:
+        """Judge the starting point."""
         problem = self.method.problem
-        if isinstance(problem, BilinearSaddle):
-            units, lengths = self.units, self.units.residuals(tangent)
-            x, y = (
-                units.norm * problem.norm(z / s) for z, s in zip(point, units.scales, strict=True)
-            )
-            # Where the data give no size, the run's own must do. Nor may a loose row or a wide
-            # bound, which says nothing of the solution, excuse a violation.
-            pull, push = self._peak(torch.maximum(y, lengths[0]), x)
-            cost, rhs = units.forces
-            sizes = [cost.where(cost > 0, pull), torch.minimum(rhs.where(rhs > 0, push), push)]
-        else:
-            lengths, sizes = [residual], self._peak(residual)
-        shares = [(a / b).where(a != 0, 0.0) for a, b in zip(lengths, sizes, strict=True)]
-        return functools.reduce(torch.maximum, shares)
+        point, tangent, residual = problem.certify(start, resolved=True)
+        self._limit = _BLOWN_UP * residual.clamp(min=1)
+        empty = [batches.crossed(prox) for prox in problem.proxes if problem.batch]
+        endings = [Ending("infeasible", which) for which in empty if which is not None]
+        return self._check(point, tangent, residual, torch.ones_like(residual).bool(), endings)
 
-    def _peak(self, *values: Tensor) -> list[Tensor]:
-        pairs = zip(values, self._peaks or values, strict=True)
-        self._peaks = [torch.maximum(value, peak) for value, peak in pairs]
-        return self._peaks
+    def next(self, raw: Point, previous: Point) -> Check:
+        """Judge the method's point, which followed ``previous``."""
+        problem, self.checks = self.method.problem, self.checks + 1
+        point, tangent, residual = problem.certify(raw, self.method.resolved)
+        sound = residual < self._limit
+        for part in point:
+            sound = sound & (problem.largest(part.abs()) < math.inf)
+        check = self._check(point, tangent, residual, sound, [Ending("diverged", ~sound)])
+        if self.checks % _PROVE_EVERY == 0 and isinstance(problem, BilinearSaddle):
+            check.endings.extend(self._proofs(raw, previous))
+        return check
 
-    def proofs(self, point: Point, previous: Point) -> list[tuple[Status, Tensor, Tensor]]:
-        """Return statuses, each with the problems that it is proved for and their certificates.
+    def _check(
+        self, point: Point, tangent: Point, residual: Tensor, sound: Tensor, endings: list[Ending]
+    ) -> Check:
+        error = rank = residual
+        if self.relative and not isinstance(self.method.problem, BilinearSaddle):
+            error = rank = self._accuracy.of_residual(residual)
+        elif self.relative:
+            error = rank = self._accuracy.overall(self.units, point, tangent)
+            near = error <= self.tol  # the details cost more than the rest of a check
+            if self.units.problem.explicit and near.any():
+                details = self._accuracy.in_detail(self.units, (point, tangent), self.tol, near)
+                error = torch.maximum(error, details).where(near, error)
+                rank = (self.tol / (1 + 1 / error)).where(near, rank)
+        endings = [*endings, Ending("converged", error <= self.tol)]
+        return Check(point, tangent, residual, error, rank, sound, endings)
 
-        ``"unbounded"`` holds only if the problem is feasible, which is left to the caller.
-        """
-        if not isinstance(self.method.problem, BilinearSaddle):
-            return []
+    def _proofs(self, point: Point, previous: Point) -> list[Ending]:
+        """``"unbounded"`` holds only if the problem is feasible, which is left to the caller."""
         # The last move is the most exact. A longer one averages oscillations away.
         origins = [previous, self._earlier or previous]
         self._earlier = point
         statuses: dict[int, Status] = {1: "infeasible", 0: "unbounded"}
         return [
-            (
+            Ending(
                 status,
                 *certificates.ray(self.units, side, point[side] - origin[side], point[1 - side]),
             )
@@ -77,4 +114,5 @@ class Judge:
 
     def take(self, rows: Tensor) -> None:
         """Go on with these problems of a batch alone."""
-        self._peaks, self._earlier = batches.take([self._peaks, self._earlier], rows)
+        self._accuracy.take(rows)
+        self._limit, self._earlier = batches.take([self._limit, self._earlier], rows)

@@ -15,8 +15,10 @@ from torch_fastrfb.optim import GameOptimizer
 from torch_fastrfb.solvers import methods, unbounded
 from torch_fastrfb.solvers._data import Point, checked
 from torch_fastrfb.solvers.bilinear import BilinearSaddle
+from torch_fastrfb.solvers.judge import Judge
 from torch_fastrfb.solvers.methods.base import UNROLL
 from torch_fastrfb.solvers.methods.halpern import RestartedHalpern
+from torch_fastrfb.solvers.methods.rules import RestartedFastRFB
 from torch_fastrfb.solvers.problems import Problem
 from torch_fastrfb.solvers.runs import BatchRun, Run
 
@@ -85,7 +87,10 @@ def solve(
     runner = methods.build(method, problem, options)
     if problem.batch and (compile or not isinstance(runner, RestartedHalpern)):
         raise ValueError('a batch needs method="auto" and compile=False; or loop over its problems')
-    run = (BatchRun if problem.batch else Run)(runner, tol, flag("relative", relative), began)
+    judge = Judge(runner, tol, flag("relative", relative))
+    # A named method with tol=0 is being asked for its iterate number max_iter.
+    keeps_best = tol > 0 or isinstance(runner, RestartedHalpern | RestartedFastRFB)
+    run = (BatchRun if problem.batch else Run)(runner, judge, began, keeps_best)
     status = run.begin(start)
     if compile:
         runner.compile()
@@ -115,7 +120,7 @@ def solve(
 
     def find_a_point(constraints: Problem) -> Any:
         left = None if time_limit is None else max(limit - run.seconds, 0)
-        accuracy = torch.finfo(start[0].dtype).eps ** 0.5
+        accuracy = torch.finfo(start[0].dtype).eps ** 0.8
         return solve(constraints, "auto", accuracy, max_iter, relative=True, time_limit=left)
 
     return unbounded.settle(problem, result, find_a_point)

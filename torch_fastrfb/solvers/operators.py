@@ -1,6 +1,7 @@
 """Linear maps: dense, sparse or matrix-free."""
 
 import copy
+import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -119,6 +120,11 @@ class Matrix(LinearOperator):
             ones = [self.range.new_ones(size) for size in self.matrix.shape[-2:]]
             self._norm = float(torch.as_tensor(self.scaled_norm(*ones)).max())
         return super().norm
+
+    @functools.cached_property
+    def magnitudes(self) -> "Matrix":
+        """|A|, entry by entry."""
+        return Matrix(self.matrix.abs())
 
     def scaled_norm(self, rows: Any, columns: Any) -> Tensor | float:
         if not self.matrix.numel():

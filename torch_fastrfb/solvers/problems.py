@@ -26,7 +26,7 @@ class Problem(ABC):
         self.proxes: list[Prox] = []
         for part, (name, prox) in zip(start, proxes.items(), strict=True):
             self.proxes.append(Free() if prox is None else as_prox(prox, name).to(part.device))
-            check_fits(self.proxes[-1], part, name)
+            check_fits(self.proxes[-1], part, name, batch=bool(self.batch))
         self.constants: list[tuple[Lipschitz, slice]] = []
         """The Lipschitz constants in use, each with the parts of z that it is about."""
 
@@ -61,6 +61,12 @@ class Problem(ABC):
     def total(self, terms: Tensor) -> Tensor:
         """Sum each problem's terms. For a batch, this and what follows give a column."""
         return terms.flatten(1).sum(1, keepdim=True) if self.batch else terms.sum()
+
+    def largest(self, sizes: Tensor) -> Tensor:
+        """Return each problem's largest entry, or 0 if it has none."""
+        if not sizes.numel():
+            return self.total(sizes)
+        return sizes.amax(-1, keepdim=True) if self.batch else sizes.amax()
 
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
         """Return each problem's inner product."""

@@ -32,6 +32,7 @@ MESSAGES: dict[Status, str] = {
     "interrupted": "interrupted; this is the point of the last check",
     "running": "",
 }
+CROSSED = "a lower bound of this problem lies above its upper bound"
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,11 @@ class Result:
     """The outcome of :func:`solve`, or, in a callback, the run so far.
 
     Attributes:
-        x: the solution, or the last finite point.
+        x: the solution; at a limit, the best point; or else the last finite one.
         y: the multipliers or the maximizer; None for an :class:`Inclusion`.
         status: why the run ended; ``"running"`` in a callback.
         message: the same in words, with the likely cause of a failure.
-        iterations: those that led to this point.
+        iterations: those that were taken.
         residual: the tangent residual at (x, y), or an upper bound on it.
         exact: False if ``residual`` is only a bound, because a prox has no closed form.
         history: lists of at most 1,000 evenly spaced checks, under ``iteration``, ``residual``,

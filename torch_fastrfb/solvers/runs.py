@@ -1,30 +1,44 @@
-"""A method under way, on one problem or on a batch."""
+"""A method under way, on one problem or on a batch. The judge decides, and these keep the books."""
 
-import dataclasses
 import math
 import time
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_fastrfb.solvers._data import Point, distance, length
-from torch_fastrfb.solvers.judge import Judge
+from torch_fastrfb.solvers.judge import Check, Judge
 from torch_fastrfb.solvers.methods.base import Method
 from torch_fastrfb.solvers.methods.halpern import RestartedHalpern
-from torch_fastrfb.solvers.result import MESSAGES, BatchResult, History, Result, Status
+from torch_fastrfb.solvers.result import CROSSED, MESSAGES, BatchResult, History, Result, Status
 
-_PROVE_EVERY = 10
-"""Checks between attempts to prove that there is no solution."""
-_BLOWN_UP = 1e20
+_LIMITS = ("max_iter", "time_limit")
 
 
-@dataclasses.dataclass(frozen=True)
-class _Check:
-    """A point with its errors. Replacing it is one assignment, so Ctrl-C cannot split it."""
+class _Run:
+    """What the two kinds of run share.
 
-    point: Point
-    residual: float
-    error: float
+    Args:
+        method: what to run.
+        judge: its judge.
+        began: when the solve did.
+        keeps_best: whether a limit returns the best point rather than the last.
+    """
+
+    def __init__(self, method: Method, judge: Judge, began: float, keeps_best: bool) -> None:
+        self.method, self.judge, self.began, self.keeps_best = method, judge, began, keeps_best
+        self.problem, self.iterations = method.problem, 0
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began - self.method.compile_seconds
+
+
+class _Reached(NamedTuple):
+    """Replacing it is one assignment, so Ctrl-C cannot split it."""
+
+    check: Check
     iteration: int
     velocity: float
 
@@ -34,66 +48,52 @@ def _copied(ray: Tensor | None) -> Tensor | None:
     return None if ray is None else ray.clone()
 
 
-class _Timed:
-    def __init__(self, method: Method, tol: float, relative: bool, began: float) -> None:
-        self.method, self.tol, self.began = method, tol, began
-        self.judge = Judge(method, relative)
-        self.iterations = self.checks = 0
-
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self.began - self.method.compile_seconds
-
-
-class Run(_Timed):
-    """One problem, and the last point of it that was found sound."""
+class Run(_Run):
+    """One problem, with its last sound point and its best."""
 
     def begin(self, start: Point) -> Status:
         """Judge the start, and set the method there."""
-        self.problem, self.history, self.culprit = self.method.problem, History(), ""
+        self.history, self.culprit = History(), ""
         self.certificate: Tensor | None = None
-        point, tangent, residual = self.problem.certify(start, resolved=True)
-        self.last = _Check(
-            point, float(residual), float(self.judge.error(point, tangent, residual)), 0, 0.0
-        )
-        self.first_residual = self.last.residual
+        self.last = self.best = _Reached(self.judge.first(start), 0, 0.0)
         self.method.tune()
         self.method.reset(start)
-        return "converged" if self.last.error <= self.tol else "running"
+        return self._status(self.last.check)
 
     @property
     def progress(self) -> str:
-        return f"residual {self.last.residual:.2e}"
+        return f"residual {float(self.last.check.residual):.2e}"
 
     def advance(self, n: int) -> Status:
         """Take ``n`` iterations and judge where they led."""
         previous, raw = self.method.run(n)
-        self.iterations, self.checks = self.iterations + n, self.checks + 1
+        self.iterations += n
         if not self._constants_hold(previous, raw):
+            self.judge.checks += 1
             self.method.tune()
-            self.method.reset(self.last.point)
+            self.method.reset(self.last.check.point)
             return "running"
-        point, tangent, size = self.problem.certify(raw, self.method.resolved)
-        residual, sizes = float(size), [length([part]) for part in point]
-        sound = residual < _BLOWN_UP * max(self.first_residual, 1)
-        if not (math.isfinite(residual + sum(sizes)) and sound):
+        check = self.judge.next(raw, previous)
+        if check.sound:
+            self.last = _Reached(check, self.iterations, distance(raw, previous))
+            self.best = self.best if self.best.check.rank < check.rank else self.last
+            if self.history.wants():
+                self._record()
+        else:
+            sizes = [length([part]) for part in check.point]
             worst = max(range(len(sizes)), key=lambda i: (math.isnan(sizes[i]), sizes[i]))
             self.culprit = ("x (the minimizer)", "y (the maximizer)")[worst]
-            return "diverged"
-        error = float(self.judge.error(point, tangent, size))
-        self.last = _Check(point, residual, error, self.iterations, distance(raw, previous))
-        if self.history.wants():
-            self._record()
-        if error <= self.tol:
-            return "converged"
-        if self.checks % _PROVE_EVERY == 0:
-            for status, proven, ray in self.judge.proofs(raw, previous):
-                if proven:
-                    self.certificate = ray
-                    return status
-        if self.method.adaptive and self.checks & (self.checks - 1) == 0:
-            self._reestimate(point)
-        self.method.review(self.iterations, tangent)
+        if (status := self._status(check)) == "running":
+            if self.method.adaptive and self.judge.checks & (self.judge.checks - 1) == 0:
+                self._reestimate(check.point)
+            self.method.review(self.iterations, check.tangent)
+        return status
+
+    def _status(self, check: Check) -> Status:
+        for status, applies, ray in check.endings:
+            if applies:
+                self.certificate = ray
+                return status
         return "running"
 
     def _constants_hold(self, a: Point, b: Point) -> bool:
@@ -110,19 +110,20 @@ class Run(_Timed):
         self.method.tune()
 
     def _record(self) -> None:
-        last = self.last
-        if self.history.columns["iteration"][-1:] != [last.iteration]:
-            measures = {name: float(v) for name, v in self.problem.measures(last.point).items()}
-            row = {"iteration": last.iteration, "residual": last.residual}
-            self.history.add(**row, velocity=last.velocity, **measures)
+        check, iteration, velocity = self.last
+        if self.history.columns["iteration"][-1:] != [iteration]:
+            measures = {name: float(v) for name, v in self.problem.measures(check.point).items()}
+            row = {"iteration": iteration, "residual": float(check.residual)}
+            self.history.add(**row, velocity=velocity, **measures)
 
     def result(self, status: Status) -> Result:
         """Return the outcome, or the run so far."""
         if status != "running":
             self._record()
-        x, y = (*(part.clone() for part in self.last.point), None)[:2]
+        check = (self.best if status in _LIMITS and self.keeps_best else self.last).check
+        x, y = (*(part.clone() for part in check.point), None)[:2]
         assert x is not None
-        measures = self.problem.measures(self.last.point)
+        measures = self.problem.measures(check.point)
         cut_short = status in ("diverged", "interrupted")
         return Result(
             x=x,
@@ -130,41 +131,37 @@ class Run(_Timed):
             status=status,
             message=MESSAGES[status].format(self.culprit),
             iterations=self.last.iteration if cut_short else self.iterations,
-            residual=self.last.residual,
+            residual=float(check.residual),
             exact=all(prox.exact for prox in self.problem.proxes),
             history=self.history.columns,
             seconds=self.seconds,
             compile_seconds=self.method.compile_seconds,
-            error=self.last.error,
+            error=float(check.error),
             objective=float(measures.get("objective", math.nan)),
             violation=float(measures.get("feasibility", math.nan)),
             certificate=_copied(self.certificate),
         )
 
 
-class BatchRun(_Timed):
+class BatchRun(_Run):
     """Many problems. Those that have ended keep their results, and leave the batch in groups."""
 
     method: RestartedHalpern
 
     def begin(self, start: Point) -> Status:
         """Judge the start, and set the method there."""
-        self.problem, batch = self.method.problem, len(start[0])
+        batch, check = len(start[0]), self.judge.first(start)
         self.rows = torch.arange(batch, device=start[0].device)
         """The problems that the method still holds."""
         self.open = torch.ones_like(self.rows, dtype=torch.bool)
         """Which of those have not ended."""
         self.statuses: list[Status] = ["running"] * batch
         self.certificates: list[Tensor | None] = [None] * batch
-        point, tangent, residual = self.problem.certify(start, resolved=True)
-        error, counts = self.judge.error(point, tangent, residual), torch.zeros_like(self.rows)
-        self.last = [part.clone() for part in (*point, residual, error, counts)]
-        """For each problem: x, y, the residual, the error and the iteration."""
-        self.limit = _BLOWN_UP * residual.clamp(min=1)
+        self.counts = torch.zeros_like(self.rows)
+        self.last, self.best = ([part.clone() for part in _columns(check)] for _ in range(2))
         self.method.tune()
         self.method.reset(start)
-        self._end("converged", error <= self.tol)
-        return "running" if self.open.any() else "converged"
+        return self._end(check)
 
     @property
     def progress(self) -> str:
@@ -173,48 +170,50 @@ class BatchRun(_Timed):
     def advance(self, n: int) -> Status:
         """Take ``n`` iterations and judge where they led."""
         previous, raw = self.method.run(n)
-        self.iterations, self.checks = self.iterations + n, self.checks + 1
-        point, tangent, residual = self.method.problem.certify(raw, resolved=True)
-        self._end("diverged", ~(residual < self.limit[self.rows]))
-        error, counts = (
-            self.judge.error(point, tangent, residual),
-            torch.full_like(self.rows, self.iterations),
-        )
-        (current,) = self.open.nonzero(as_tuple=True)
-        for kept, new in zip(self.last, (*point, residual, error, counts), strict=True):
-            kept[self.rows[current]] = new[current]
-        self._end("converged", error <= self.tol)
-        if self.checks % _PROVE_EVERY == 0:
-            for status, proven, rays in self.judge.proofs(raw, previous):
-                self._end(status, proven, rays)
-        (current,) = self.open.nonzero(as_tuple=True)
-        if not len(current):
-            return "converged"
-        self.method.review(self.iterations, tangent)
-        if len(current) <= 0.8 * len(self.rows):
-            self.method.take(current)
-            self.judge.take(current)
-            self.rows, self.open = self.rows[current], self.open[current]
-        return "running"
+        self.iterations += n
+        check = self.judge.next(raw, previous)
+        sound = self.open & check.sound[:, 0]
+        self.counts[self.rows[sound]] = self.iterations
+        better = sound & ~(self.best[-1][self.rows] < check.rank)[:, 0]
+        for kept, which in ((self.last, sound), (self.best, better)):
+            (current,) = which.nonzero(as_tuple=True)
+            for column, new in zip(kept, _columns(check), strict=True):
+                column[self.rows[current]] = new[current]
+        if (status := self._end(check)) == "running":
+            self.method.review(self.iterations, check.tangent)
+            (current,) = self.open.nonzero(as_tuple=True)
+            if len(current) <= 0.8 * len(self.rows):
+                self.method.take(current)
+                self.judge.take(current)
+                self.rows, self.open = self.rows[current], self.open[current]
+        return status
 
-    def _end(self, status: Status, which: Tensor, rays: Tensor | None = None) -> None:
-        (ending,) = (which[:, 0] & self.open).nonzero(as_tuple=True)
-        for index, row in zip(ending.tolist(), self.rows[ending].tolist(), strict=True):
-            self.statuses[row] = status
-            self.certificates[row] = None if rays is None else rays[index].clone()
-        self.open[ending] = False
+    def _end(self, check: Check) -> Status:
+        for status, which, rays in check.endings:
+            (ending,) = (which[:, 0] & self.open).nonzero(as_tuple=True)
+            for index, row in zip(ending.tolist(), self.rows[ending].tolist(), strict=True):
+                self.statuses[row] = status
+                self.certificates[row] = None if rays is None else rays[index].clone()
+            self.open[ending] = False
+        return "running" if self.open.any() else "converged"
 
     def result(self, status: Status) -> BatchResult:
         """Return the outcome, in which the problems that are still open have ``status``."""
-        x, y, residual, error, iterations = (part.clone() for part in self.last)
+        limited = torch.zeros_like(self.last[-1], dtype=torch.bool)
+        limited[self.rows[self.open]] = status in _LIMITS and self.keeps_best
+        pairs = zip(self.best, self.last, strict=True)
+        x, y, residual, error, _ = (best.where(limited, last) for best, last in pairs)
         statuses = [status if own == "running" else own for own in self.statuses]
         measures = self.problem.measures([x, y])
         return BatchResult(
             x=x,
             y=y,
             status=statuses,
-            message=[MESSAGES[own].format("the run") for own in statuses],
-            iterations=iterations,
+            message=[
+                CROSSED if own == "infeasible" and ray is None else MESSAGES[own].format("the run")
+                for own, ray in zip(statuses, self.certificates, strict=True)
+            ],
+            iterations=self.counts.clone(),
             residual=residual[:, 0],
             exact=all(prox.exact for prox in self.problem.proxes),
             seconds=self.seconds,
@@ -223,3 +222,7 @@ class BatchRun(_Timed):
             violation=measures.get("feasibility", residual * math.nan)[:, 0],
             certificate=list(map(_copied, self.certificates)),
         )
+
+
+def _columns(check: Check) -> list[Tensor]:
+    return [*check.point, check.residual, check.error, check.rank]

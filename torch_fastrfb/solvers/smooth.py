@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.solvers._data import Point, checked, distance, length, probe
-from torch_fastrfb.solvers.estimates import Lipschitz, top_eigenvalue
+from torch_fastrfb.solvers.estimates import Lipschitz, top_eigenvalue, top_eigenvalues
 from torch_fastrfb.solvers.operators import LinearOperator, Matrix, as_operator
 
 
@@ -41,8 +41,8 @@ class Quadratic(Smooth):
     """½⟨x, Hx⟩ + ⟨linear, x⟩.
 
     Args:
-        H: a symmetric positive semidefinite matrix or :class:`LinearOperator`, or None for a
-            linear function.
+        H: a symmetric positive semidefinite matrix or :class:`LinearOperator`, a dense matrix
+            for each problem of a batch, or None for a linear function.
         linear: a tensor shaped like x, one with a row for each problem of a batch, or None.
     """
 
@@ -50,10 +50,12 @@ class Quadratic(Smooth):
         if H is None and linear is None:
             raise ValueError("Quadratic needs H, linear or both")
         self.H = None if H is None else as_operator("H", H)
-        if self.H is not None and self.H.domain.ndim > 1 and self.H.matrix is not None:
-            raise ValueError("H must be one matrix, which the problems of a batch share")
+        self.given = (H, linear)
+        """The user's own tensors, which a gradient must reach."""
         domain = None if self.H is None else self.H.domain
-        if isinstance(self.H, Matrix) and getattr(linear, "ndim", 0) == 2:
+        if isinstance(self.H, Matrix) and getattr(linear, "ndim", 0) == 1:
+            domain = self.H.domain.new_empty(self.H.matrix.shape[-1])
+        elif isinstance(self.H, Matrix) and self.H.matrix.ndim == 2 == getattr(linear, "ndim", 0):
             domain = self.H.domain.expand(len(linear), -1)  # type: ignore[arg-type]
         self.adapts = self.H is None and not isinstance(linear, Tensor)
         """Whether ``linear`` came from NumPy, and so takes the problem's dtype and device."""
@@ -78,6 +80,13 @@ class Quadratic(Smooth):
             self.linear = self.linear.to(x)
         checked(name, self.H.domain if self.H and self.linear is None else self.linear, x)
 
+    @property
+    def leading(self) -> Tensor | None:
+        """Return H or ``linear``, whichever has an entry for each problem of a batch."""
+        if isinstance(self.H, Matrix) and self.H.matrix.ndim == 3:
+            return self.H.matrix
+        return self.linear if getattr(self.linear, "ndim", 0) == 2 else None
+
 
 def is_quadratic(term: Smooth | None) -> TypeGuard[Quadratic]:
     """Whether ``H`` and ``linear`` say all about a term, as they need not for a subclass."""
@@ -87,12 +96,28 @@ def is_quadratic(term: Smooth | None) -> TypeGuard[Quadratic]:
 def _curvature(H: LinearOperator) -> float:
     if H.range.shape != H.domain.shape:
         raise ValueError(f"H must be square, but maps {H.domain.shape} to {H.range.shape}")
+    if isinstance(H, Matrix) and H.matrix.ndim == 3:
+        return _batch_curvature(H.matrix)
     x = probe(H.domain)
     image = H.forward(x)
     if distance([image], [H.adjoint(x)]) > torch.finfo(x.dtype).eps ** 0.5 * length([image]):
         raise ValueError("H must be symmetric; pass (H + H.T) / 2")
     top = top_eigenvalue(H.forward, x)  # this also refuses an indefinite H
     return H.norm if H.knows_norm else top
+
+
+def _batch_curvature(H: Tensor) -> float:
+    given, H = H, (H / H.abs().amax((1, 2), keepdim=True)).nan_to_num()
+    sizes, slack = torch.linalg.matrix_norm(H), max(torch.finfo(H.dtype).eps ** 0.5, 1e-6)
+    if (torch.linalg.matrix_norm(H - H.mT) > slack * sizes).any():
+        raise ValueError("H must be symmetric; pass (H + H.mT) / 2")
+    ridge = (slack * sizes).where(sizes > 0, 1.0)[:, None].expand(H.shape[:2]).diag_embed()
+    if len(bad := torch.linalg.cholesky_ex(H + ridge).info.nonzero()):
+        raise ValueError(
+            f"H[{int(bad[0])}] has a negative eigenvalue, so that problem is not convex; "
+            "H must be positive semidefinite"
+        )
+    return float(top_eigenvalues(given).max())
 
 
 def gradients(function: Callable[..., Tensor], point: Point, wanted: Sequence[int]) -> Point:

@@ -1,6 +1,7 @@
 """A bilinear problem's own units: scales for its coordinates, and the sizes of its data."""
 
 import copy
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch_fastrfb.solvers import batches
 from torch_fastrfb.solvers._data import Point
 from torch_fastrfb.solvers.bilinear import BilinearSaddle
 from torch_fastrfb.solvers.equilibration import curvature_bound, equilibrate
+from torch_fastrfb.solvers.operators import Matrix
 from torch_fastrfb.solvers.smooth import is_quadratic
 
 
@@ -27,7 +29,12 @@ class Units:
         self.problem = problem
         self.scales, self.norm = equilibrate(problem)
         self.curvatures = [curvature_bound(problem, index) for index in (0, 1)]
-        own, extents = zip(*(self._sizes(index) for index in (0, 1)), strict=True)
+        self._adopt_loose_coordinates()
+        sizes = [self._sizes(index) for index in (0, 1)]
+        own = [self._typical(scale * s) for scale, (_, s) in zip(self.scales, sizes, strict=True)]
+        extents = [
+            self._typical(e / scale) for scale, (e, _) in zip(self.scales, sizes, strict=True)
+        ]
         # Without a b, the bounds on x say how large Ax is; and likewise without a cost.
         cost, rhs = (own[i].where(own[i] > 0, self.norm * extents[1 - i]) for i in (0, 1))
         self.stiffness = [self._stiffness(index) for index in (0, 1)]
@@ -36,31 +43,61 @@ class Units:
         self.forces = [cost.where(cost > 0, stiffness * rhs), rhs]
 
     def _sizes(self, index: int) -> tuple[Tensor, Tensor]:
-        problem, scale = self.problem, self.scales[index]
+        """Return, by coordinate, the size of one side's bounds and of what pulls on it."""
+        problem = self.problem
         term, origin = problem.smooth[index], problem.start[index]
         extent, slope = _geometry.sizes(problem.proxes[index], origin)
         if is_quadratic(term):
             slope = slope + term.gradient(origin).abs()
         if index and problem.b is not None:
             slope = slope + problem.b.abs()
-        slope = slope.where(slope < _geometry.NO_BOUND, 0.0)
-        return self._typical(scale * slope), self._typical(extent / scale)
+        return extent, slope.where(slope < _geometry.NO_BOUND, 0.0)
+
+    def _adopt_loose_coordinates(self) -> None:
+        """A has no scale for an empty row or column, so make its other data typical of the rest."""
+        problem, A = self.problem, self.problem.A
+        if not isinstance(A, Matrix) or not A.matrix.numel():
+            return
+        for index, product in enumerate((A.magnitudes.adjoint, A.magnitudes.forward)):
+            scale, blocks = self.scales[index], problem.proxes[index].block_mean
+            loose = blocks(product(torch.ones_like(problem.start[1 - index]))) == 0
+            if not loose.any():
+                continue
+            (extent, slope), curvature = self._sizes(index), self.curvatures[index]
+            roots = [] if curvature is None else [curvature.sqrt().expand_as(slope)]
+            for size in map(blocks, [(1 / extent).nan_to_num(0, 0, 0), slope, *roots]):
+                usual = self._median((size * self.scales[index] * ~loose).expand_as(slope))
+                usual = usual.where(usual > 0, self._median(size.expand_as(slope)))
+                scale = (usual / size).where(loose & (size > 0), scale)
+            self.scales[index] = scale
+
+    def terms(self, index: int, point: Point) -> tuple[Tensor, Tensor]:
+        """Return the sizes of the terms in a part of an explicit F: products, and the rest."""
+        problem: Any = self.problem
+        z, term, prox = point[index].abs(), problem.smooth[index], problem.proxes[index]
+        products = problem.A.magnitudes.affine(point[1 - index].abs(), None, not index)
+        products, data = products + prox.strong_convexity * z, torch.zeros_like(z)
+        if term is not None:
+            products = products if term.H is None else products + term.H.magnitudes.forward(z)
+            data = data if term.linear is None else data + term.linear.abs()
+        return products, data + problem.b.abs() if index and problem.b is not None else data
+
+    def _median(self, sizes: Tensor) -> Tensor:
+        rows = sizes if self.problem.batch else sizes.flatten()
+        counted = rows > 1e-13 * rows.amax(-1, keepdim=True)
+        return rows.where(counted, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0.0)
 
     def _typical(self, sizes: Tensor) -> Tensor:
         """The norm, in which a few loose bounds or huge costs do not drown the others."""
         if not sizes.numel():
             return self.problem.norm(sizes)
-        rows = sizes if self.problem.batch else sizes.flatten()
-        counted = rows > 1e-13 * rows.amax(-1, keepdim=True)
-        median = rows.where(counted, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0.0)
-        return self.problem.norm(torch.minimum(rows, 100 * median))
+        return self.problem.norm(torch.minimum(sizes, 100 * self._median(sizes)))
 
     def _stiffness(self, index: int) -> Tensor:
         problem, diagonal = self.problem, self.curvatures[index]
         known = problem.curvatures[index] if is_quadratic(problem.smooth[index]) else 0.0
-        curvature = (known if diagonal is None else diagonal) + problem.proxes[
-            index
-        ].strong_convexity
+        modulus = problem.proxes[index].strong_convexity
+        curvature = (known if diagonal is None else diagonal) + modulus
         ones = torch.ones_like(problem.start[index])
         return problem.norm(ones * curvature * self.scales[index] ** 2) / problem.norm(ones)
 

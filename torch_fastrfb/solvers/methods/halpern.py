@@ -20,6 +20,7 @@ _RESTARTS = {"stall": 0.8, "share": 0.2}
 """A restart also corrects the weights, so it pays to restart sooner than Fast RFB does."""
 _BALANCE = 0.3
 """How far the primal weight heeds the residuals, beside the distances."""
+_LEAST_DAMPING = 0.3
 _PER_PROBLEM = ("state", "anchor", "weight", "first_weight", "damping", "push", "born")
 
 
@@ -134,9 +135,12 @@ class RestartedHalpern(BilinearMethod):
             self.residuals = [at_restart, now]
             return
         of_weight, of_damping = self._corrections(due, tangent)
+        reach = 1e18 if self.weight.dtype == torch.float64 else 1e8  # short of an overflow
         weight = self.weight * (due * of_weight / 2).exp()
-        self.weight = weight.clamp(self.first_weight / 1e18, self.first_weight * 1e18)
-        self.damping = (self.damping * (due * of_damping / 2).exp()).clamp(1e-12, 1e3)
+        self.weight = weight.clamp(self.first_weight / reach, self.first_weight * reach)
+        # With less damping than this, v would stand still for as long as the run has lasted.
+        least = self.damping.clamp(max=_LEAST_DAMPING / total)
+        self.damping = (self.damping * (due * of_damping / 2).exp()).clamp(min=least).clamp(max=1e3)
         self.tune()
         self.anchor = [new.where(due, old) for new, old in zip(image, self.anchor, strict=True)]
         z = [new.where(due, old) for new, old in zip(image, self.state["z"], strict=True)]

@@ -1,0 +1,132 @@
+"""The error that ``relative=True`` bounds. No choice of units changes it."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from torch_fastrfb.solvers import batches
+from torch_fastrfb.solvers._data import Point
+from torch_fastrfb.solvers.operators import Matrix
+from torch_fastrfb.solvers.smooth import is_quadratic
+from torch_fastrfb.solvers.units import Units
+
+_ALLOWANCE = 10
+"""One row, one column or the gap may be this much further off than the whole residual."""
+_DUST = 1e-13
+"""Data below this share of a side's terms are rounding errors, and count as zero."""
+_CANCELLED = 1e-3
+"""The share of its terms to which an objective is held when they cancel."""
+
+
+class Accuracy:
+    """Measures of one run, which remember how large its terms have been."""
+
+    def __init__(self) -> None:
+        self._peaks: list[Tensor] = []
+
+    def of_residual(self, residual: Tensor) -> Tensor:
+        """Without linear structure: the residual as a share of the largest so far."""
+        return _share(residual, *self._peak(residual))
+
+    def overall(self, units: Units, point: Point, tangent: Point) -> Tensor:
+        """Return the larger share of the data's size that a part of the residual has."""
+        problem, lengths = units.problem, units.residuals(tangent)
+        x, y = (units.norm * problem.norm(z / s) for z, s in zip(point, units.scales, strict=True))
+        # Where the data give no size, the run's own must do. Nor may a loose row or a wide
+        # bound, which says nothing of the solution, excuse a violation.
+        pull, push = self._peak(torch.maximum(y, lengths[0]), x)
+        cost, rhs = units.forces
+        sizes = [cost.where(cost > 0, pull), torch.minimum(rhs.where(rhs > 0, push), push)]
+        # Data that are only rounding errors of the terms beside them give no size either.
+        noise = _rounding(x)
+        sizes = [
+            size.where(size > noise * own, own) for size, own in zip(sizes, (y, x), strict=True)
+        ]
+        return functools.reduce(torch.maximum, map(_share, lengths, sizes))
+
+    def in_detail(
+        self, units: Units, check: tuple[Point, Point], tol: float, near: Tensor
+    ) -> Tensor:
+        """Return the worst of each column's error, each row's, and the duality gap.
+
+        A term that tends to zero never gets small beside itself. So where the point fails, it is
+        tried again with its smallest entries at zero.
+        """
+        problem, (point, tangent) = units.problem, check
+        error = self._worst(units, point, tangent, tol)
+        sizes = [
+            prox.block_mean((z / scale).abs())
+            for prox, z, scale in zip(problem.proxes, point, units.scales, strict=True)
+        ]
+        tops = [problem.largest(size.expand_as(z)) for size, z in zip(sizes, point, strict=True)]
+        for shares in _cuts(tol):
+            if not (near & (error > tol)).any():
+                break
+            cuts = zip(point, sizes, tops, shares, strict=True)
+            cleaned = [z * (size > share * top) for z, size, top, share in cuts]
+            found = self._worst(units, *problem.certify(cleaned, resolved=True)[:2], tol)
+            error = torch.minimum(error, found)
+        return error
+
+    def _worst(self, units: Units, point: Point, tangent: Point, tol: float) -> Tensor:
+        """A row's error is its residual as a share of its own terms, |A||x| + |b|.
+
+        A column's is likewise. So the point is exact for data whose every entry is off by that
+        share at most. Nor may a residual be as large as a b that rounding does not hide. The gap
+        is Σ|x·residual| + Σ|y·residual|, as a share of the objective's terms.
+        """
+        problem, eps, errors = units.problem, torch.finfo(point[0].dtype).eps, []
+        gap: Tensor | float = 0.0
+        for side, force in enumerate(problem.operator(point)):
+            z, left, scale = point[side], tangent[side].abs(), units.scales[side]
+            products, data = units.terms(side, point)
+            gap = gap + problem.total(z.abs() * (left + eps * products))
+            data = data + (tangent[side] - force).abs()  # the prox's part of the residual
+            blocks = problem.proxes[side].block_mean
+            products, data, left = (blocks(scale * each) for each in (products, data, left))
+            top = problem.largest(products.expand_as(z))
+            dust = _DUST * top.where(top > 0, self._peaks[side])
+            left = (left - data.where(data <= dust, 0.0)).clamp(min=0)
+            unmet = tol * _share(left, data / 2 + 4 * eps * products).where(data > dust, 0.0)
+            error = torch.maximum(_share(left, products + data) / _ALLOWANCE, unmet)
+            errors.append(problem.largest(error.expand_as(z)))
+        errors.append(_share(gap, _worth(units, point)) / _ALLOWANCE)
+        return functools.reduce(torch.maximum, errors).nan_to_num(math.inf, math.inf)
+
+    def _peak(self, *values: Tensor) -> list[Tensor]:
+        pairs = zip(values, self._peaks or values, strict=True)
+        self._peaks = [torch.maximum(value, peak) for value, peak in pairs]
+        return self._peaks
+
+    def take(self, rows: Tensor) -> None:
+        """Go on with these problems of a batch alone."""
+        self._peaks = batches.take(self._peaks, rows)
+
+
+def _cuts(tol: float) -> list[tuple[float, float]]:
+    """Shares of x's largest entry and of y's, up to which the others are tried as zeros."""
+    fine, coarse = min(10 * tol, 0.01), min(1000 * tol, 0.1)
+    return [(fine, fine), (coarse, coarse), (fine, 1), (coarse, 1), (1, fine), (1, 1)]
+
+
+def _worth(units: Units, point: Point) -> Tensor:
+    """Return the size of the objective: its value, or its terms' if they cancel."""
+    problem, (x, y), h = units.problem, point, units.problem.smooth[0]
+    terms = problem.total(0 * x)
+    if is_quadratic(h) and h.linear is not None:
+        terms = terms + problem.total((h.linear * x).abs())
+    if is_quadratic(h) and isinstance(h.H, Matrix):
+        terms = terms + _CANCELLED * problem.inner(h.H.magnitudes.forward(x.abs()), x.abs())
+    coupled = problem.inner(y.abs(), units.terms(1, point)[0])
+    value = problem.measures(point)["objective"].abs()  # a prox of the user's may have none
+    return value.where(value.isfinite(), coupled) + terms.where(terms > 0, _CANCELLED * coupled)
+
+
+def _rounding(like: Tensor) -> float:
+    return 16 * torch.finfo(like.dtype).eps
+
+
+def _share(part: Tensor | float, whole: Tensor) -> Tensor:
+    return torch.where(torch.as_tensor(part != 0), part / whole, 0.0)
