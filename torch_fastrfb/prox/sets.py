@@ -43,7 +43,10 @@ class Box(Indicator):
             raise ValueError(f"Box needs lower <= upper, got {self.lower} and {self.upper}")
 
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
-        return x.clamp(*self._bounds(x))
+        lower, upper = self._bounds(x)
+        if lower.requires_grad or upper.requires_grad:  # clamp gives equal bounds no gradient
+            return torch.where(x < lower, lower, torch.where(x > upper, upper, x))
+        return x.clamp(lower, upper)
 
     def _at(self, step: Tensor, like: Tensor) -> Callable[[Tensor], Tensor]:
         if type(self).__call__ is not Box.__call__:

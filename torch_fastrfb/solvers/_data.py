@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fastrfb import _compat
 from torch_fastrfb._arrays import from_numpy
 
 Point = list[Tensor]
@@ -70,3 +71,22 @@ def probe(like: Tensor, seed: int = 0) -> Tensor:
     """A random tensor that neither reads nor advances the global random state."""
     generator = torch.Generator().manual_seed(seed)
     return torch.randn(like.shape, generator=generator, dtype=like.dtype).to(like.device)
+
+
+class Given:
+    """What the user passed for a part of a problem, which a gradient must reach."""
+
+    def __init__(self, value: Any) -> None:
+        self.tensor = value if isinstance(value, Tensor) and value.requires_grad else None
+        self.version = None if self.tensor is None else _compat.version(self.tensor)
+
+    def tracked(self, name: str, detached: Tensor) -> Tensor:
+        """Return the user's tensor if it wants a gradient, and else the problem's copy."""
+        if self.tensor is None:
+            return detached
+        if _compat.version(self.tensor) != self.version:
+            raise ValueError(f"{name} has changed since the problem was built; build it anew")
+        return self.tensor
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Given, (None,)  # a graph cannot be copied

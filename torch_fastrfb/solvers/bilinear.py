@@ -13,7 +13,7 @@ from torch_fastrfb.prox import Box, _geometry
 from torch_fastrfb.prox._wrappers import Masked, Rowwise
 from torch_fastrfb.prox.base import Indicator, Prox, ProxLike, as_prox, is_built_in
 from torch_fastrfb.solvers import batches
-from torch_fastrfb.solvers._data import Point, checked
+from torch_fastrfb.solvers._data import Given, Point, checked
 from torch_fastrfb.solvers.operators import LinearOperator, Matrix, as_operator
 from torch_fastrfb.solvers.problems import Problem
 from torch_fastrfb.solvers.smooth import Quadratic, Smooth, is_quadratic
@@ -45,8 +45,7 @@ class BilinearSaddle(Problem):
         ell: SmoothLike | None = None,
         b: Tensor | None = None,
     ) -> None:
-        self.A, self.given = as_operator("A", A), (A, b)
-        """The user's own tensors, which a gradient must reach."""
+        self.A, self.given = as_operator("A", A), (Given(A), Given(b))
         self.smooth = [_as_smooth("h", h), _as_smooth("ell", ell)]
         if isinstance(self.A, Matrix):
             h, ell = self.smooth
@@ -162,12 +161,12 @@ class BilinearSaddle(Problem):
         return self.A.forward(x) if self.b is None else self.A.forward(x) - self.b
 
     def _cost(self, index: int, part: Tensor) -> Tensor:
-        term, cost = self.smooth[index], self._penalty(self.proxes[index], part)
+        term, cost = self.smooth[index], self.penalty(self.proxes[index], part)
         if is_quadratic(term):
             return cost + self.total(term.terms(part))
         return cost if term is None else cost + term.function(part)
 
-    def _penalty(self, prox: Prox, part: Tensor) -> Tensor:
+    def penalty(self, prox: Prox, part: Tensor) -> Tensor:
         """Return a prox's function, with a constraint counted as met."""
         while isinstance(prox, Masked | Rowwise):
             prox = prox.inner
@@ -205,11 +204,11 @@ class Composite(BilinearSaddle):
         operator = as_operator("A", A)
         self.g = as_prox(g, "g").to(operator.range.device)
         super().__init__(operator, f, self.g.conjugate(), h, b=b)
-        self.given = A, b
+        self.given = Given(A), Given(b)
 
     def measures(self, point: Point) -> dict[str, Tensor]:
         x, slack = point[0], self._slack(point[0])
-        objective = self._cost(0, x) + self._penalty(self.g, slack)
+        objective = self._cost(0, x) + self.penalty(self.g, slack)
         if isinstance(self.g, Indicator):
             return {"objective": objective, "feasibility": self._violation(self.g, slack)}
         return {"objective": objective, "feasibility": torch.zeros_like(objective)}
@@ -241,7 +240,7 @@ class ConeProgram(BilinearSaddle):
         self.cone = cone
         operator = as_operator("A", A)
         super().__init__(operator, f, _as_box(cone.dual(), operator.range), h, b=b)
-        self.given = A, b
+        self.given = Given(A), Given(b)
 
     def measures(self, point: Point) -> dict[str, Tensor]:
         x, y = point

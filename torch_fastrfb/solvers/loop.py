@@ -15,6 +15,8 @@ from torch_fastrfb.optim import GameOptimizer
 from torch_fastrfb.solvers import methods, unbounded
 from torch_fastrfb.solvers._data import Point, checked
 from torch_fastrfb.solvers.bilinear import BilinearSaddle
+from torch_fastrfb.solvers.conditions import Conditions
+from torch_fastrfb.solvers.derivative import differentiate
 from torch_fastrfb.solvers.judge import Judge
 from torch_fastrfb.solvers.methods.base import UNROLL
 from torch_fastrfb.solvers.methods.halpern import RestartedHalpern
@@ -23,7 +25,6 @@ from torch_fastrfb.solvers.problems import Problem
 from torch_fastrfb.solvers.runs import BatchRun, Run
 
 
-@torch.no_grad()
 def solve(
     problem: Problem,
     method: str | type[GameOptimizer] = "auto",
@@ -38,11 +39,12 @@ def solve(
     progress: bool = False,
     check_every: int | None = None,
     compile: bool = False,
+    differentiable: bool = False,
     **options: Any,
 ) -> Any:
     """Solve ``problem`` on the device and in the dtype of its data.
 
-    Return a :class:`Result`, or for a batch a :class:`BatchResult`. Neither carries a gradient.
+    Return a :class:`Result`, or for a batch a :class:`BatchResult`.
 
     Args:
         problem: what to solve.
@@ -60,6 +62,8 @@ def solve(
         check_every: iterations between checks of the residual: 20, or 100 when compiled. With
             linear structure, ``"auto"`` widens them from 20 to 100 over 2,000 iterations.
         compile: run blocks of iterations through ``torch.compile``.
+        differentiable: give x, y and the objective, which is then a tensor, gradients with
+            respect to the problem's tensors. Where a solution has no derivative, it warns.
         **options: the method's own, such as its steps. Steps that break the method's
             convergence condition are named in a warning.
 
@@ -79,51 +83,55 @@ def solve(
         raise ValueError(f"with compile=True, check_every must be a multiple of {UNROLL}")
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function of a Result, got {callback!r}")
-    began = time.perf_counter()
-    start = _start(problem, x0, y0)
-    for constant, parts in problem.constants:
-        constant.forget()
-        constant.estimate(start[parts])
-    runner = methods.build(method, problem, options)
-    if problem.batch and (compile or not isinstance(runner, RestartedHalpern)):
-        raise ValueError('a batch needs method="auto" and compile=False; or loop over its problems')
-    judge = Judge(runner, tol, flag("relative", relative))
-    # A named method with tol=0 is being asked for its iterate number max_iter.
-    keeps_best = tol > 0 or isinstance(runner, RestartedHalpern | RestartedFastRFB)
-    run = (BatchRun if problem.batch else Run)(runner, judge, began, keeps_best)
-    status = run.begin(start)
-    if compile:
-        runner.compile()
+    conditions = Conditions(problem) if flag("differentiable", differentiable) else None
+    with torch.no_grad():
+        began = time.perf_counter()
+        start = _start(problem, x0, y0)
+        for constant, parts in problem.constants:
+            constant.forget()
+            constant.estimate(start[parts])
+        runner = methods.build(method, problem, options)
+        automatic = isinstance(runner, RestartedHalpern) and not compile
+        if problem.batch and not automatic:
+            raise ValueError(
+                'a batch needs method="auto" and compile=False; or loop over its problems'
+            )
+        judge = Judge(runner, tol, flag("relative", relative))
+        # A named method with tol=0 is being asked for its iterate number max_iter.
+        keeps_best = tol > 0 or isinstance(runner, RestartedHalpern | RestartedFastRFB)
+        run = (BatchRun if problem.batch else Run)(runner, judge, began, keeps_best)
+        status = run.begin(start)
+        units = conditions and judge.units  # of the whole batch, which shrinks as it goes
+        if compile:
+            runner.compile()
+        sparser = automatic and check_every is None
+        # Inference mode makes each operation cheaper, but a user's code may need autograd.
+        closed = automatic and problem.built_in
+        label = method if isinstance(method, str) else method.__name__
+        with tqdm(total=max_iter, disable=not progress, unit="it", desc=label) as bar:
+            try:
+                while status == "running" and run.iterations < max_iter:
+                    n = block * _stretch(run.iterations) if sparser else block
+                    with torch.inference_mode() if closed else contextlib.nullcontext():
+                        status = run.advance(min(n, max_iter - run.iterations))
+                    if progress:
+                        bar.set_postfix_str(run.progress, refresh=False)
+                        bar.update(run.iterations - bar.n)
+                    stop = callback is not None and callback(run.result("running"))
+                    if status == "running" and (stop or run.seconds >= limit):
+                        status = "stopped" if stop else "time_limit"
+            except KeyboardInterrupt:
+                status = "interrupted"
+        result: Any = run.result("max_iter" if status == "running" else status)
 
-    automatic = isinstance(runner, RestartedHalpern) and not compile
-    sparser = automatic and check_every is None
-    # Inference mode makes each operation cheaper, but a user's code may need autograd.
-    closed = automatic and problem.built_in
-    label = method if isinstance(method, str) else method.__name__
-    with tqdm(total=max_iter, disable=not progress, unit="it", desc=label) as bar:
-        try:
-            while status == "running" and run.iterations < max_iter:
-                n = block * _stretch(run.iterations) if sparser else block
-                with torch.inference_mode() if closed else contextlib.nullcontext():
-                    status = run.advance(min(n, max_iter - run.iterations))
-                if progress:
-                    bar.set_postfix_str(run.progress, refresh=False)
-                    bar.update(run.iterations - bar.n)
-                stop = callback is not None and callback(run.result("running"))
-                if status == "running" and (stop or run.seconds >= limit):
-                    status = "stopped" if stop else "time_limit"
-        except KeyboardInterrupt:
-            status = "interrupted"
-    result = run.result("max_iter" if status == "running" else status)
-    if not isinstance(problem, BilinearSaddle) or problem.smooth[0] is None:
-        return result
+        def find_a_point(constraints: Problem) -> Any:
+            left = None if time_limit is None else max(limit - run.seconds, 0)
+            accuracy = torch.finfo(start[0].dtype).eps ** 0.8
+            return solve(constraints, "auto", accuracy, max_iter, relative=True, time_limit=left)
 
-    def find_a_point(constraints: Problem) -> Any:
-        left = None if time_limit is None else max(limit - run.seconds, 0)
-        accuracy = torch.finfo(start[0].dtype).eps ** 0.8
-        return solve(constraints, "auto", accuracy, max_iter, relative=True, time_limit=left)
-
-    return unbounded.settle(problem, result, find_a_point)
+        if isinstance(problem, BilinearSaddle) and problem.smooth[0] is not None:
+            result = unbounded.settle(problem, result, find_a_point)
+    return differentiate(conditions, units, result, max_iter) if conditions and units else result
 
 
 def _stretch(iterations: int) -> int:

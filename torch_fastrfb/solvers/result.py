@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -53,7 +53,8 @@ class Result:
         seconds: wall time, without ``compile_seconds``.
         compile_seconds: time spent in ``torch.compile``.
         error: what ``tol`` bounds: the residual, or with ``relative=True`` its share of the data.
-        objective: the objective at x, in which the constraints count as met.
+        objective: the objective at x, in which the constraints count as met. With
+            ``differentiable=True`` it is a tensor.
         violation: the distance by which Ax − b misses its constraints.
         certificate: a unit vector that proves the status: shaped like y for ``"infeasible"`` and
             like x for ``"unbounded"``. Otherwise None.
@@ -70,7 +71,7 @@ class Result:
     seconds: float
     compile_seconds: float
     error: float = math.nan
-    objective: float = math.nan
+    objective: Any = math.nan
     violation: float = math.nan
     certificate: Tensor | None = None
 

@@ -6,7 +6,7 @@ from typing import TypeGuard
 import torch
 from torch import Tensor
 
-from torch_fastrfb.solvers._data import Point, checked, distance, length, probe
+from torch_fastrfb.solvers._data import Given, Point, checked, distance, length, probe
 from torch_fastrfb.solvers.estimates import Lipschitz, top_eigenvalue, top_eigenvalues
 from torch_fastrfb.solvers.operators import LinearOperator, Matrix, as_operator
 
@@ -50,8 +50,7 @@ class Quadratic(Smooth):
         if H is None and linear is None:
             raise ValueError("Quadratic needs H, linear or both")
         self.H = None if H is None else as_operator("H", H)
-        self.given = (H, linear)
-        """The user's own tensors, which a gradient must reach."""
+        self.given = Given(H), Given(linear)
         domain = None if self.H is None else self.H.domain
         if isinstance(self.H, Matrix) and getattr(linear, "ndim", 0) == 1:
             domain = self.H.domain.new_empty(self.H.matrix.shape[-1])

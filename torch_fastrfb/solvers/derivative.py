@@ -1,0 +1,155 @@
+"""Giving a result its gradients, by differentiating the conditions that it satisfies."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fastrfb.solvers._data import Point, probe
+from torch_fastrfb.solvers.adjoint import Adjoint, Linear
+from torch_fastrfb.solvers.conditions import Conditions
+from torch_fastrfb.solvers.units import Units
+
+_KINK = 10
+"""A kink within this many residuals of the solution may lie on either side of it."""
+_UNSOLVED = (
+    "a problem did not converge, so its gradient is zero; see the result's status. Raise max_iter "
+    "or tol, or pass relative=True"
+)
+_NOT_UNIQUE = (
+    "a solution is not unique to within tol, so it has no derivative, and least squares stand in "
+    "for one. Remove redundant constraints, add a little curvature to H, or lower tol"
+)
+_ONE_SIDED = (
+    "a solution is at a kink to within tol, such as an active constraint with a zero multiplier. "
+    "Its gradient holds on one side at best; if a lower tol does not help, the kink is real"
+)
+_INEXACT = "the gradient's linear system did not converge, so it is inexact; raise max_iter"
+
+
+def differentiate(conditions: Conditions, units: Units, result: Any, max_iter: int) -> Any:
+    """Return ``result`` with x, y and the objective joined to the graph of the problem's data."""
+    solved = torch.as_tensor(result.converged, device=result.x.device)[..., None]
+    point = [z.to(conditions.dtype).where(solved, 0.0) for z in (result.x, result.y)]
+    forces, value = conditions.at(point)
+    with torch.no_grad():
+        local = _Neighbourhood(conditions, units, point, forces)
+    parts = zip(point, local.steps, forces, local.jitter, strict=True)
+    ahead = [z - step * force + jitter for z, step, force, jitter in parts]
+    images = local.join(local.resolve(ahead))
+    objective = torch.as_tensor(result.objective, dtype=result.x.dtype, device=result.x.device)
+    if not images.requires_grad:
+        return dataclasses.replace(result, objective=objective)
+    solved = solved.view(-1, 1)
+    with torch.no_grad():
+        D, A_and_hessians = local.slope(0.0), conditions.matrices()
+        steps = min(max_iter, 1000 + 10 * int(torch.as_tensor(result.iterations).max()))
+        system = Adjoint(*A_and_hessians, local.roots, D, local.accuracy, steps)
+        doubts = {
+            _UNSOLVED: ~solved,
+            _NOT_UNIQUE: solved & system.singular,
+            _ONE_SIDED: solved & ~system.singular & local.kinked(),
+        }
+    for message, members in doubts.items():
+        if members.any():
+            warnings.warn(message, stacklevel=3)
+
+    def pull_back(gradient: Tensor) -> Tensor:
+        v, exact = system.solve(gradient.to(conditions.dtype).where(solved, 0.0))
+        if not exact:
+            warnings.warn(_INEXACT, stacklevel=1)
+        return v.where(solved, 0.0)
+
+    x, y = local.split(_Joined.apply(images, local.join([result.x, result.y]), pull_back))
+    value = (value + conditions.envelopes(local.ahead, local.steps)).view_as(objective)
+    objective = _Joined.apply(value, objective, lambda g: g.where(solved.view_as(g), 0.0))
+    return dataclasses.replace(result, x=x.clone(), y=y.clone(), objective=objective)
+
+
+class _Joined(torch.autograd.Function):
+    """Has the value of ``result``, and hands its gradient to ``source`` through ``pull_back``."""
+
+    @staticmethod
+    def forward(ctx: Any, source: Tensor, result: Tensor, pull_back: Linear) -> Tensor:
+        ctx.pull_back = pull_back
+        return result.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("solve() has first derivatives only; leave out create_graph=True")
+        return ctx.pull_back(*gradients), None, None
+
+
+class _Neighbourhood:
+    """The proxes around u = z − step·F(z), which they map back to the solution z.
+
+    Attributes:
+        jitter: a tiny random move, which keeps autograd off the exact zeros and the repeated
+            eigenvalues at which it gives NaN.
+        accuracy: each problem's residual, as a share of the size of u.
+    """
+
+    def __init__(self, conditions: Conditions, units: Units, point: Point, forces: Point) -> None:
+        self.conditions, self.like = conditions, point
+        self.steps = _steps(units, point)
+        self.roots = self.join(self.steps).sqrt()
+        self.ahead = [z - s * force for z, s, force in zip(point, self.steps, forces, strict=True)]
+        size = self._largest(self.join(self.ahead))
+        size = size.where(size > 0, 1.0)
+        least = torch.finfo(size.dtype).eps ** 0.6
+        self.residual = self._largest(self.join(self.resolve(self.ahead)) - self.join(point))
+        self.residual = torch.maximum(self.residual, least * size)
+        self.accuracy = self.residual / size
+        noise = probe(self.roots[0], seed=1)
+        self._direction = self.roots * (noise.sign() + noise / 4)
+        self.jitter = self.split(least * size * self._direction)
+
+    def join(self, parts: Point) -> Tensor:
+        """Return x followed by y, in a row for each problem."""
+        return torch.atleast_2d(torch.cat(parts, -1))
+
+    def split(self, joined: Tensor) -> Point:
+        """Undo :meth:`join`."""
+        rows = joined if self.conditions.problem.batch else joined[0]
+        return list(rows.split([z.shape[-1] for z in self.like], -1))
+
+    def resolve(self, ahead: Point) -> Point:
+        """Apply the proxes."""
+        triples = zip(self.conditions.problem.proxes, ahead, self.steps, strict=True)
+        return [prox(u, step) for prox, u, step in triples]
+
+    def slope(self, residuals: float) -> Callable[[Tensor], Tensor]:
+        """Return the proxes' derivative, this many residuals away from u."""
+        shifts = self.split(residuals * self.residual * self._direction)
+        sides = enumerate(zip(self.ahead, self.jitter, shifts, self.steps, strict=True))
+        slopes = [self.conditions.slope(i, u + a + b, step) for i, (u, a, b, step) in sides]
+        return lambda v: self.join([D(z) for D, z in zip(slopes, self.split(v), strict=True)])
+
+    def kinked(self) -> Tensor:
+        """Return a column that says where that derivative jumps."""
+        signs = probe(self.roots[0]).sign().expand_as(self.roots)
+        jump = self.slope(_KINK)(signs) - self.slope(-_KINK)(signs)
+        return ~(jump.abs().amax(1, keepdim=True) < 0.02)
+
+    def _largest(self, joined: Tensor) -> Tensor:
+        return (joined / self.roots).abs().amax(1, keepdim=True)
+
+
+def _steps(units: Units, point: Point) -> Point:
+    """Any steps have the same fixed points. These give the two sides one size, and M norm 1."""
+    problem, norm = units.problem, units.norm
+    sizes = [
+        problem.norm(z / scale) + force / norm
+        for z, scale, force in zip(point, units.scales, units.forces[::-1], strict=True)
+    ]
+    weight = (sizes[1] / sizes[0]).where((sizes[0] > 0) & (sizes[1] > 0), 1.0)
+    sides = zip(problem.proxes, point, units.scales, units.curvatures, (1, -1), strict=True)
+    return [
+        1 / prox.block_mean(inverse.expand_as(z)).expand_as(z)
+        for prox, z, scale, curvature, power in sides
+        for inverse in [norm * weight**power / scale**2 + (0 if curvature is None else curvature)]
+    ]
