@@ -90,6 +90,7 @@ def test_fast_ogda_ranks_first_as_in_its_figure():
         (["profile", "--pairs=1", "--max_iter=50"], ["figure-3.png"]),
         (["projected", "--unknowns=20", "--n=3", "--rows=[2]", "--instances=1"], []),
         (["rates", "--iterations=100", "--steps=90"], ["rates.png"]),
+        (["layers", "--batch=3", "--unknowns=100", "--rounds=1"], []),
         (["programs", "--batch=3", "--looped=1", "--nonzeros=1000"], []),
         (["auto", "--max_iter=40"], ["auto.png"]),
         *(

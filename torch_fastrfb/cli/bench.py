@@ -30,6 +30,7 @@ BENCHMARKS = {
     "folder-memory": "ours.speed.folders:folder_memory",
     "peers": "ours.speed.peers:peers",
     "programs": "ours.speed.programs:programs",
+    "layers": "ours.speed.layers:layers",
 }
 
 

@@ -45,10 +45,10 @@ def top_eigenvalue(apply: Callable[[Tensor], Tensor], like: Tensor) -> float:
 def top_eigenvalues(H: Tensor) -> Tensor:
     """Bound the largest eigenvalue of each symmetric matrix by ‖H⁶⁴‖^(1/64), as a column."""
     bound = H.abs().amax((1, 2), keepdim=True)
-    H = (H / bound).nan_to_num()
+    H, bound = (H / bound.where(bound > 0, 1.0)).float(), 1.001 * bound  # covers float32's errors
     for squarings in range(7):
         size = torch.linalg.matrix_norm(H, keepdim=True)
-        bound, H = bound * size ** (0.5**squarings), H / size.where(size > 0, 1.0)
+        bound, H = bound * size ** (0.5**squarings), H.div_(size.clamp(min=1e-30))
         H = H @ H if squarings < 6 else H
     return bound[:, 0]
 

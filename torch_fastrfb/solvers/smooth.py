@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.solvers._data import Given, Point, checked, distance, length, probe
-from torch_fastrfb.solvers.estimates import Lipschitz, top_eigenvalue, top_eigenvalues
+from torch_fastrfb.solvers.estimates import Lipschitz, top_eigenvalue
 from torch_fastrfb.solvers.operators import LinearOperator, Matrix, as_operator
 
 
@@ -106,7 +106,9 @@ def _curvature(H: LinearOperator) -> float:
 
 
 def _batch_curvature(H: Tensor) -> float:
-    given, H = H, (H / H.abs().amax((1, 2), keepdim=True)).nan_to_num()
+    """Only a fallback step uses the value, so the largest sum of a row will do."""
+    bound = H.abs().sum(2, keepdim=True).amax(1, keepdim=True)
+    H = H / bound.where(bound > 0, 1.0)
     sizes, slack = torch.linalg.matrix_norm(H), max(torch.finfo(H.dtype).eps ** 0.5, 1e-6)
     if (torch.linalg.matrix_norm(H - H.mT) > slack * sizes).any():
         raise ValueError("H must be symmetric; pass (H + H.mT) / 2")
@@ -116,7 +118,7 @@ def _batch_curvature(H: Tensor) -> float:
             f"H[{int(bad[0])}] has a negative eigenvalue, so that problem is not convex; "
             "H must be positive semidefinite"
         )
-    return float(top_eigenvalues(given).max())
+    return float(bound.max())
 
 
 def gradients(function: Callable[..., Tensor], point: Point, wanted: Sequence[int]) -> Point:

@@ -1,12 +1,14 @@
 """Measuring time and memory on a noisy machine."""
 
+import contextlib
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib import import_module
 from typing import Any
 
 import torch
+from threadpoolctl import threadpool_limits
 
 from torch_fastrfb._checks import count
 
@@ -19,6 +21,18 @@ def seconds(action: Callable[[], Any], device: str) -> float:
     action()
     wait()
     return time.perf_counter() - began
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Hold torch, and the libraries under NumPy and the peers, to one thread."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def interleaved(

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 import scipy.sparse
-import torch
 
 from torch_fastrfb import cones, prox
 from torch_fastrfb._checks import count
 from torch_fastrfb.benchmarks.harness.run import Run
-from torch_fastrfb.benchmarks.harness.timing import peer
+from torch_fastrfb.benchmarks.harness.timing import one_thread, peer
 from torch_fastrfb.solvers import ConeProgram, Quadratic, solve
 
 _ROWS, _COLUMNS, _TOL = 20, 30, 1e-6
@@ -54,13 +53,9 @@ def programs(run: Run, batch: int = 1000, looped: int = 100, nonzeros: int = 1_0
 
 
 def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
+    with one_thread():
         began = time.perf_counter()
         return action(), time.perf_counter() - began
-    finally:
-        torch.set_num_threads(threads)
 
 
 def _solve(A: Any, b: Any, c: Any, H: Any = None, tol: float = _TOL) -> Any:
