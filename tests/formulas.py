@@ -186,18 +186,47 @@ def golden_ratio(F, J, z_old, step, phi=1.5, max_step=1e6):
         z_old, v_old, z, theta = z, v, J(mean - step * v, step), phi * step / step_old
 
 
-def reflected_adam(F, J, z, lr, betas, horizon, simultaneous=True, **adam):
-    def rule(direction, J, z, lr):
-        w, e = z, 0 * z
-        for k in count(1):
-            ages = torch.arange(k, dtype=torch.float64)
-            lag = (ages * betas[0] ** ages).sum() / (betas[0] ** ages).sum()
-            z_old, z = z, J(z - lr * direction(w), lr)
-            e = (1 - 1 / min(horizon, 1 + k / 4)) * (e + z - z_old)
-            w = z + e + (2 * lag + simultaneous * 1.5 * (1 + lag)) * (z - z_old)
-            yield w, z
+def identity(u, step):
+    return u
 
-    return adam_scaled(rule)(F, J, z, lr, betas, **adam)
+
+def reflection(direction, J, z, lr, beta, horizon, ramp, simultaneous=True):
+    w, e = z, 0 * z
+    for k in count(1):
+        ages = torch.arange(k, dtype=torch.float64)
+        lag = (ages * beta**ages).sum() / (beta**ages).sum()
+        z_old, z = z, J(z - lr * direction(w), lr)
+        e = (1 - 1 / min(horizon, 1 + k / ramp)) * (e + z - z_old)
+        w = z + e + (2 * lag + simultaneous * 1.5 * (1 + lag)) * (z - z_old)
+        yield w, z
+
+
+def reflected_adam(F, J, z, lr, betas, horizon, ramp=4, **options):
+    return adam_scaled(reflection)(
+        F, J, z, lr, betas, beta=betas[0], horizon=horizon, ramp=ramp, **options
+    )
+
+
+def reflected_soap(F, J, z, lr, betas, horizon, eps=1e-8):
+    """On the two vectors of ``Game``, which have no bases. Under a prox the step is Adam's."""
+    if J is not identity:
+        return reflected_adam(F, J, z, lr, betas, horizon, ramp=75)
+    m, v, t = 0 * z, 0 * z, 0
+
+    def means(values):
+        return torch.cat([part.mean().expand_as(part) for part in values.split([3, 2])])
+
+    def direction(w):
+        nonlocal m, v, t
+        g, t = F(w), t + 1
+        m, v = betas[0] * m + (1 - betas[0]) * g, betas[1] * v + (1 - betas[1]) * g**2
+        m_hat, v_hat = m / (1 - betas[0] ** t), v / (1 - betas[1] ** t)
+        share = (10 * means(w**2).sqrt() / (t * lr)).clamp(max=1) ** 2
+        return m_hat / ((v_hat + 0.1 * means(v_hat)).sqrt() + eps) + share * m_hat / (
+            v_hat.sqrt() + eps
+        )
+
+    return reflection(direction, J, z, lr, betas[0], horizon, 75)
 
 
 def adam_scaled(formula):

@@ -73,5 +73,6 @@ METHODS = [
     Row(lib.ExtraAdam, f.adam_scaled(f.extragradient), {"betas": (0.5, 0.9), "weight_decay": 0.1}),
     Row(lib.OptimisticAdam, f.adam_scaled(f.frb), {"betas": (0.5, 0.9), "eps": 1e-3}),
     Row(lib.ReflectedAdam, f.reflected_adam, {"betas": (0.5, 0.99), "horizon": 6}),
+    Row(lib.ReflectedSOAP, f.reflected_soap, {"betas": (0.5, 0.99), "horizon": 1.3}),
     Row(AroundAdam, f.reflected_adam, {"betas": (0.5, 0.99), "horizon": 6}),
 ]

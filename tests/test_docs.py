@@ -124,7 +124,7 @@ def test_the_table_of_costs(name):
     assert row[3].strip() == str(len(calls) or "–")
     free = optimizers()[name]([x], lr=0.1)
     free.step()
-    assert int(row[4]) == sum(torch.is_tensor(v) and v.ndim for v in free.state[x].values())
+    assert int(row[4]) == sum(getattr(v, "shape", 0) == x.shape for v in free.state[x].values())
 
 
 def test_imports_point_one_way():

@@ -17,6 +17,7 @@ from torch_fastrfb.cli import main
 ROOT = Path(__file__).parents[1]
 DATA, MANUAL = ROOT / "docs/benchmarks/data", ROOT / "docs/benchmarks/gans.md"
 STORED = {path.parent.name: results.load(path) for path in sorted(DATA.glob("*/results.json"))}
+STORED = {name: stored for name, stored in STORED.items() if stored["benchmark"] == "gan"}
 TASKS = {
     "dcgan": "with BatchNorm",
     "plain": "without normalisation",

@@ -11,6 +11,7 @@ from torch_fastrfb.optim.methods.fast import FastOGDA, FastRFB
 from torch_fastrfb.optim.methods.golden_ratio import GoldenRatio
 from torch_fastrfb.optim.methods.reflected import FRB, PFBF, RFB
 from torch_fastrfb.optim.methods.reflected_adam import ReflectedAdam
+from torch_fastrfb.optim.methods.reflected_soap import ReflectedSOAP
 from torch_fastrfb.optim.methods.wrapper import Reflected
 
 __version__ = "0.1.0"
@@ -40,6 +41,7 @@ __all__ = [
     "OptimisticAdam",
     "Reflected",
     "ReflectedAdam",
+    "ReflectedSOAP",
     "cones",
     "paired_groups",
     "prox",

@@ -244,7 +244,8 @@ def test_mixed_dtypes_layouts_and_sizes(method):
         opt.step()
     values = torch.cat([param.flatten().float() for param in params])
     assert values[0] != 1
-    close(values, values[0].expand_as(values), 1e-5)
+    alike = values[strided.numel() :] if method.kind is lib.ReflectedSOAP else values  # it whitens
+    close(alike, alike[0].expand_as(alike), 1e-5)
     assert opt.velocity().shape == opt.tangent_residual().shape == ()
 
 

@@ -39,7 +39,8 @@ def graphs(monkeypatch):
 
 def test_every_rule_traces_once_whatever_k_and_lr(built_in, graphs):
     compare(built_in, *((prox.L1(0.4), prox.L2Ball(0.4)) if built_in.kind.takes_prox else ()))
-    assert len(graphs) == 2 * built_in.kind.gradients_per_iteration
+    refreshes = built_in.kind is lib.ReflectedSOAP  # which is a second kind of step
+    assert len(graphs) == 2 * (built_in.kind.gradients_per_iteration + refreshes)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def test_the_table_has_every_optimizer():
 
 def test_follows_its_formula(method):
     game = Game()
-    expected = method.formula(game.operator, lambda u, _: u, game.point, 0.05, **method.options)
+    expected = method.formula(game.operator, formulas.identity, game.point, 0.05, **method.options)
     follow(game, method(game.groups()), expected)
 
 

@@ -25,6 +25,7 @@ BENCHMARKS = {
     "gan": "ours.gan.contest:gan",
     "gan-summary": "ours.gan.summary:summary",
     "tuned": "ours.tuned.contest:tuned",
+    "tuned-summary": "ours.tuned.summary:summary",
     "step-speed": "ours.speed.steps:step_speed",
     "solver-speed": "ours.speed.solvers:solver_speed",
     "folder-memory": "ours.speed.folders:folder_memory",

@@ -1,6 +1,7 @@
 """What an update rule is, apart from the bookkeeping of an optimizer or a solver."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, Generic
 
@@ -140,9 +141,8 @@ class Rule(Generic[S, T]):
             | dict.fromkeys(cls.differences + cls.extra_buffers(options), Field("filled"))
             | {name: Field("scalar", value) for name, value in cls.scalars(options).items()}
         )
-        # A scaling's buffers are in the gradient's units, whatever lr does.
         own = _active(cls.scaling.state_type, options).items()
-        moments = {name: dataclasses.replace(field, scaled=False) for name, field in own}
+        moments = {name: _unscaled(field) for name, field in own}
         return named | moments | _active(cls.state_type, options)
 
     @classmethod
@@ -195,6 +195,12 @@ class Rule(Generic[S, T]):
 
 def _active(kind: type[State], options: Options) -> dict[str, Field]:
     return {name: f for name, f in kind.declared.items() if f.when is None or f.when(options)}
+
+
+@functools.cache
+def _unscaled(field: Field) -> Field:
+    """A scaling's buffers are in the gradient's units, whatever lr does."""
+    return dataclasses.replace(field, scaled=False)
 
 
 def record(w: Vector, s: Any) -> None:

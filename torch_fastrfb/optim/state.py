@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
+import torch
+from torch import Tensor
 from typing_extensions import TypeVar
 
 from torch_fastrfb.prox.base import Scalar
@@ -17,13 +19,15 @@ Condition = Callable[[Options], bool]
 
 @dataclass(frozen=True)
 class Field:
-    """One entry of a :class:`State`. :func:`zeros`, :func:`point` and :func:`scalar` make them."""
+    """One entry of a :class:`State`, as :func:`zeros` and the functions after it make them."""
 
-    kind: Literal["filled", "point", "scalar"]
+    kind: Literal["filled", "point", "scalar", "derived"]
     initial: float = 0.0
     scaled: bool = False
     key: str | None = None
     when: Condition | None = None
+    source: str = ""
+    make: Callable[[Tensor], Tensor] = torch.clone
 
 
 def zeros(*, scaled: bool = True, key: str | None = None, when: Condition | None = None) -> Any:
@@ -47,6 +51,14 @@ def scalar(
 ) -> Any:
     """Declare a 0-d tensor that the rule's ``adapt`` maintains. See :func:`zeros`."""
     return Field("scalar", initial, scaled, key, when)
+
+
+def derived(source: str, make: Callable[[Tensor], Tensor], *, when: Condition | None = None) -> Any:
+    """Declare a buffer of any shape, which starts as ``make`` of the earlier buffer ``source``.
+
+    It is never sharded: every rank holds all of it.
+    """
+    return Field("derived", when=when, source=source, make=make)
 
 
 class _Names:

@@ -94,6 +94,14 @@ class Vector:
         """self/other, coordinate by coordinate, as a new vector."""
         return Vector(list(torch._foreach_div(self.parts, other.parts)))
 
+    def gather(self, other: "Vector") -> list[Tensor]:
+        """Return whole tensors, of which ``other`` holds the same shards as this vector does."""
+        return other.parts
+
+    def scatter(self, wholes: list[Tensor]) -> "Vector":
+        """Undo :meth:`gather`."""
+        return Vector(wholes)
+
     def _operand(self, scale: Scalar) -> Tensor:
         """Wrap a number once; on the CPU the foreach kernels would wrap it for every tensor."""
         first = self.parts[0]

@@ -47,7 +47,8 @@ class Layout:
             # torch.distributed.checkpoint reads the keys that a step at lr = 0 leaves, and fails
             # on any that a checkpoint lacks. Format 1 has no "resolved".
             if key not in state and (moving or name not in driver.RESOLVED):
-                state[key] = driver.create(self.fields[name], param)
+                field = self.fields[name]
+                state[key] = driver.create(field, state.get(field.source, param))
 
     def buckets(self, params: Iterable[Tensor], states: States) -> list["Bucket"]:
         """Sort parameters that have state into buckets."""
@@ -100,9 +101,7 @@ class Bucket:
 
     def vector(self, tensors: list[Any]) -> Vector:
         """Wrap one tensor per parameter, keeping this rank's shards."""
-        if self.sharded:
-            tensors = [shards.local(*pair) for pair in zip(tensors, self.params, strict=True)]
-        return Vector(tensors)
+        return shards.Shards(tensors, self.params) if self.sharded else Vector(tensors)
 
     def has(self, name: str) -> bool:
         """Whether the state holds this entry."""

@@ -8,6 +8,7 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_fastrfb.optim._engine.bucket import Group, Layout
@@ -102,7 +103,7 @@ def _from_adam(rule: type[Rule], stored: dict[str, Any], live_groups: list[Group
         group = encode_group(live) | {k: v for k, v in saved.items() if k not in _TORCHS_OWN}
         groups[place] = group = group | {"training": True, "format": FORMAT}
         group["maximize"] = bool(group["maximize"])
-        fields = rule.fields(group)
+        fields = {name: field for name, field in rule.fields(group).items() if not field.source}
         for index, param in zip(saved["params"], live["params"], strict=False):
             if moments := stored["state"].get(index):
                 state = {name: create(field, param.detach()) for name, field in fields.items()}
@@ -135,7 +136,10 @@ def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[
         if name == GRADIENT_NORM or ":" in name:  # the latter are an attached model's buffers
             state[name] = value.detach().to(param.device, copy=True)
             continue
-        if name not in scalars and value.shape != param.shape:
+        shape, field = param.shape, layout.fields.get(name)
+        if field is not None and field.source:
+            shape = field.make(torch.empty(shape, device="meta")).shape
+        if name not in scalars and value.shape != shape:
             raise ValueError(
                 f"it holds state of shape {tuple(value.shape)} for a parameter of shape "
                 f"{tuple(param.shape)}; build the model as it was when saved"

@@ -36,7 +36,9 @@ def scalar_dtype(param: Tensor) -> torch.dtype:
 
 
 def create(field: Field, param: Tensor) -> Tensor:
-    """Return the first value of one field for one parameter."""
+    """Return the first value of one field, given a parameter or a derived field's source."""
+    if field.kind == "derived":
+        return field.make(shards.full(param))
     if field.kind == "scalar":
         return torch.full((), field.initial, dtype=scalar_dtype(param), device=param.device)
     if field.kind == "point":

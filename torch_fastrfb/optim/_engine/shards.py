@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb import _compat
+from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox.base import Prox, Scalar
 
 
@@ -98,6 +99,35 @@ def join(part: Tensor, like: Any) -> Any:
     )
 
 
+def full(tensor: Any) -> Tensor:
+    """Return all of a tensor that may be sharded."""
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
+def part_of(tensor: Tensor, like: Any) -> Tensor:
+    """Return this rank's part of a tensor that every rank holds, laid out as ``like`` is."""
+    from torch.distributed.tensor import DTensor, Replicate
+
+    mesh = like.device_mesh
+    return local(DTensor.from_local(tensor, mesh, [Replicate()] * mesh.ndim), like)
+
+
+class Shards(Vector):
+    """This rank's parts of one tensor for each of some sharded parameters."""
+
+    __slots__ = ("params",)
+
+    def __init__(self, tensors: list[Any], params: list[Any]) -> None:
+        super().__init__(list(map(local, tensors, params)))
+        self.params = params
+
+    def gather(self, other: Vector) -> list[Tensor]:
+        return [full(each) for each in map(join, other.parts, self.params)]
+
+    def scatter(self, wholes: list[Tensor]) -> Vector:
+        return Vector(list(map(part_of, wholes, self.params)))
+
+
 @dataclass(eq=False)
 class _Gathered(Prox):
     prox: Prox
@@ -116,11 +146,7 @@ class _Gathered(Prox):
         return self._part(mean.expand(self.param.shape).contiguous())
 
     def _whole(self, part: Tensor) -> Tensor:
-        whole: Tensor = join(part, self.param).full_tensor()
-        return whole
+        return full(join(part, self.param))
 
     def _part(self, whole: Tensor) -> Tensor:
-        from torch.distributed.tensor import DTensor, Replicate
-
-        mesh = self.param.device_mesh
-        return local(DTensor.from_local(whole, mesh, [Replicate()] * mesh.ndim), self.param)
+        return part_of(whole, self.param)

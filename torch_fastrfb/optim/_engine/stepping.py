@@ -123,8 +123,10 @@ class _Block(driver.Block):
         for name in filter(bucket.has, rule.carried):
             setattr(t, f"previous_{name}", bucket.states[0][name])
         self.bucket, self.lr, self.proxes = bucket, lr, bucket.proxes()
+        self.coupled = any(field.kind == "derived" for field in layout.fields.values())
+        gathers = self.proxes or self.coupled
         # The first step may take a branch of its own, and gathering shards cannot be compiled.
-        self.fused = bucket.group["fused"] and not t.first and not (bucket.sharded and self.proxes)
+        self.fused = bucket.group["fused"] and not t.first and not (bucket.sharded and gathers)
         # A fused step always rescales, so that one kernel serves any schedule.
         rescales = bucket.count and (lr != bucket.lr or self.fused)
         changes = driver.Changes(
@@ -176,7 +178,7 @@ class _Block(driver.Block):
         # A prox may couple coordinates, and so may a user's rule or scaling.
         own = self.rule.__module__.startswith("torch_fastrfb.")
         buffers = {name: value for name, value in values.items() if isinstance(value, Vector)}
-        if large and own and self.proxes is None and not self.fused:
+        if large and own and self.proxes is None and not (self.fused or self.coupled):
             order = sorted(range(first.ndim), key=first.stride().__getitem__, reverse=True)
             views = [vector.parts[0].permute(order) for vector in (w, grad, *buffers.values())]
             if all(view.is_contiguous() for view in views):

@@ -1,6 +1,6 @@
 """The reflection: each gradient is taken where an optimizer is heading."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from torch_fastrfb._checks import flag, number
 from torch_fastrfb.optim.resolvent import Resolvent
@@ -26,7 +26,7 @@ class ReflectedStep(Step):
 class Reflection(Rule[ReflectedState, ReflectedStep]):
     """The iterate z takes an optimizer's step γd, and w is z reflected through its own average.
 
-    With d the optimizer's direction at w, and H = min(horizon, 1 + k/4)::
+    With d the optimizer's direction at w, and H = min(horizon, 1 + k/ramp)::
 
         z⁺ = J(z − γd)
         e⁺ = (1 − 1/H)·(e + z⁺ − z)
@@ -41,6 +41,8 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
     """
 
     carried = ("reach",)
+    ramp: ClassVar[float] = 4
+    """The steps that it takes H to grow by one."""
 
     @classmethod
     def update(
@@ -70,7 +72,7 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
     @classmethod
     def settings(cls, options: Options, count: Scalar) -> dict[str, Any]:
         horizon = float(options["horizon"])
-        short = horizon - (1 + count / 4)  # count may be a tensor, so there is no min() here
+        short = horizon - (1 + count / cls.ramp)  # count may be a tensor, so there is no min() here
 
         def reach(count: Scalar) -> Scalar:
             lag = cls.lag(options, count)

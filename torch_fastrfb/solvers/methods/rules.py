@@ -38,6 +38,8 @@ class RuleMethod(Method):
         self.steps_follow_constants = lr is None and self.bound != math.inf
         self.proxes = None if problem.unconstrained else problem.proxes
         self.fields, self.scalars = rule.fields(self.options), list(rule.scalars(self.options))
+        if any(field.source for field in self.fields.values()):
+            raise ValueError(f"{name} is for the layers of a network; use 'auto'")
         if self.proxes is not None and rule.iterate(halfway=False) == "offset":
             self.fields |= driver.RESOLVED
 

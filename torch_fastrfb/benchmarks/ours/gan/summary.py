@@ -5,10 +5,8 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torch_fastrfb._checks import canonical
-from torch_fastrfb.benchmarks.harness import results
+from torch_fastrfb.benchmarks.harness import ratios, results
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS
 from torch_fastrfb.benchmarks.ours.gan.tasks import HELD_OUT, TASKS
@@ -30,17 +28,17 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
     """
     reports = _reports(runs)
 
-    def ratios(method: str, tasks: Collection[str]) -> list[str]:
+    def cells(method: str, tasks: Collection[str]) -> list[str]:
         chosen = [report for name, report in reports.items() if name in tasks]
         return [_ratio(chosen, method, *each) for each in _COMPARISONS.values()]
 
     methods = [m for m in next(iter(reports.values())) if all(m in r for r in reports.values())]
     title = f"Geometric mean of the error's ratio over {', '.join(reports)}, with 95% interval"
-    run.table(title, ("method", *_COMPARISONS), [(m, *ratios(m, reports)) for m in methods])
+    run.table(title, ("method", *_COMPARISONS), [(m, *cells(m, reports)) for m in methods])
 
     compared = (OURS, *ADAMS)
     rows = [
-        (name, *ratios(OURS, [name]), *(str(report[method]["rates"]) for method in compared))
+        (name, *cells(OURS, [name]), *(str(report[method]["rates"]) for method in compared))
         for name, report in reports.items()
     ]
     held_out = [name for name in reports if name in HELD_OUT]
@@ -49,7 +47,7 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
         "all but gaussian": [name for name in reports if name != "gaussian"],
     }
     rows += [
-        (label, *ratios(OURS, tasks), *("" for _ in compared))
+        (label, *cells(OURS, tasks), *("" for _ in compared))
         for label, tasks in subsets.items()
         if 1 < len(tasks) < len(reports)
     ]
@@ -84,19 +82,10 @@ def _reports(runs: list[str] | None) -> dict[str, Any]:
 
 
 def _ratio(reports: list[Any], method: str, which: str, baselines: Sequence[str]) -> str:
-    """The interval comes from resampling each method's seeds."""
-    stream, logs = np.random.default_rng(0), []
-    for report in reports:
-        errors = {name: np.array(report[name][which], float) for name in (method, *baselines)}
-        errors = {name: np.where(np.isnan(each), math.inf, each) for name, each in errors.items()}
-        means = {
-            name: np.append(each.mean(), stream.choice(each, (2000, len(each))).mean(1))
-            for name, each in errors.items()
-        }
-        better = min(baselines, key=lambda name: errors[name].mean())
-        if math.inf in (errors[method].mean(), errors[better].mean()):
-            return "a run diverged"
-        logs.append(np.log(means[method] / means[better]))
-    ratio, *resampled = np.exp(np.mean(logs, 0))
-    low, high = np.percentile(resampled, (2.5, 97.5))
-    return f"{ratio:.2f} ({low:.2f}–{high:.2f})"
+    """Compare with whichever of the ``baselines`` is better on each task."""
+
+    def errors(report: Any, name: str) -> list[float]:
+        return [math.inf if error is None else error for error in report[name][which]]
+
+    rivals = [min((errors(each, name) for name in baselines), key=sum) for each in reports]
+    return ratios.shown([(errors(r, method), e) for r, e in zip(reports, rivals, strict=True)])

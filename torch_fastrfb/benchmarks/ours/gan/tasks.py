@@ -44,6 +44,7 @@ class Task(ABC):
     simultaneous = False
     """Whether :meth:`iterate` takes both players' gradients at one point."""
     one_optimizer = False
+    tuning_seeds = 2
 
     def __init__(self, device: torch.device, root: str | None) -> None:
         self.device = device

@@ -50,8 +50,8 @@ def layers(run: Run, batch: int = 1000, unknowns: int = 100_000, rounds: int = 3
     (cell,) = run.map(large, [{"unknowns": count("unknowns", unknowns, 100), "rounds": rounds}])
     forward, backward = cell["forward"], cell["both"] - cell["forward"]
     row = f"{cell['error']:.0e}", f"{forward:.2f}", f"{backward:.2f}", f"{backward / forward:.2f}×"
-    header = ("iterations", "error of the gradient", "forward, s", "backward, s", "ratio")
-    run.table(f"A sparse QP with {unknowns:,} unknowns", header, [(cell["iterations"], *row)])
+    columns = ("iterations", "error of the gradient", "forward, s", "backward, s", "ratio")
+    run.table(f"A sparse QP with {unknowns:,} unknowns", columns, [(cell["iterations"], *row)])
 
 
 def _ours(A: Tensor, b: Tensor, root: Tensor, c: Tensor, tol: float) -> Tensor:

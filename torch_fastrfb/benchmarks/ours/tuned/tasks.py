@@ -27,7 +27,7 @@ def _channels_last(*players: nn.Module) -> tuple[nn.Module, nn.Module]:
 class _Paired(Images):
     """A network that turns one image into another, under L1 and an adversarial term."""
 
-    batch_size = 32
+    batch_size, tuning_seeds = 32, 1
 
     def given(self, images: Tensor) -> Tensor:
         """Return the network's input, of which ``images`` are the right output."""
@@ -114,7 +114,7 @@ class Wasserstein(Images):
     """WGAN-GP (Gulrajani et al., 2017), with five critic steps to each of the generator's."""
 
     steps, batch_size, usual = 2000, 32, Recipe(1e-4, (0.0, 0.9))
-    critic_steps, penalty = 5, 10.0
+    critic_steps, penalty, tuning_seeds = 5, 10.0, 1
 
     def players(self) -> tuple[nn.Module, nn.Module]:
         generator, discriminator = super().players()
@@ -199,7 +199,7 @@ class Adaptation(Task):
 class Residual(Hinge):
     """A residual GAN on the emoji of Debian's ruby-gemojione, scored in ResNet-18's features."""
 
-    steps, lowest_lr, batch_size = 8000, 5e-4, 16
+    steps, lowest_lr, batch_size, tuning_seeds = 8000, 5e-4, 16, 1
 
     def __init__(self, device: torch.device, root: str | None) -> None:
         folder = root or next(_GEMS.glob("gemojione-*/assets/png"), None)

@@ -1,18 +1,23 @@
 """One run of a task's script, scored by the file that it would save."""
 
+import base64
 import copy
+import io
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from PIL import Image
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_fastrfb import GameOptimizer, prox
-from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe, Task
+from torch_fastrfb.benchmarks.ours.gan.tasks import Images, Recipe, Task
+from torch_fastrfb.optim._engine.attachment import CLOCK
 from torch_fastrfb.optim.vector import Vector
+from torch_fastrfb.vision import tile
 
 SAVED = "saved"
 """The weights that ``generator.state_dict()`` gives."""
@@ -116,7 +121,24 @@ def clock(device: torch.device) -> float:
     return time.perf_counter()
 
 
-def train(script: Script, shares: Sequence[float]) -> tuple[dict[str, Any], nn.Module]:
+def seconds(script: Script, k: int) -> float:
+    """Time an iteration near number ``k``, with an average for a method that has none.
+
+    An attached model's statistics cost less as a run goes on, so its count is set there too.
+    """
+    script.k, opt = k, script.opts[0]
+    for state in opt.state.values():
+        state.update({CLOCK: k} if CLOCK in state else {})
+    average = None if isinstance(opt, GameOptimizer) else Average(script, 0.1)
+    n, began = min(40, script.steps // 10), clock(script.task.device)
+    for _ in range(n):
+        script.iterate()
+        if average is not None:
+            average.update()
+    return (clock(script.task.device) - began) / n
+
+
+def train(script: Script, shares: Sequence[float], pictures: bool = False) -> dict[str, Any]:
     """Score the saved generator and averages of these lengths, each in a fresh network."""
     averages = {f"{share:g}": Average(script, share) for share in shares}
     while script.k < script.steps:
@@ -132,4 +154,15 @@ def train(script: Script, shares: Sequence[float]) -> tuple[dict[str, Any], nn.M
     for name, average in averages.items():
         average.load_into(networks[name])
     with torch.no_grad():
-        return {name: task.score(network.eval()) for name, network in networks.items()}, saved
+        scores: Any = {name: task.score(network.eval()) for name, network in networks.items()}
+        if pictures and isinstance(task, Images):
+            for name in [SAVED] if LIVE in networks else networks:
+                scores[name]["picture"] = _encoded(task.samples(networks[name], 16))
+    return scores
+
+
+def _encoded(images: Tensor) -> str:
+    """Return a row of images as a PNG file in base 64."""
+    file, pixels = io.BytesIO(), (255 * tile(images.nan_to_num(), len(images))).round().byte()
+    Image.fromarray(pixels.permute(1, 2, 0).squeeze(2).numpy()).save(file, "png")
+    return base64.b64encode(file.getvalue()).decode()

@@ -1,0 +1,69 @@
+"""The tables and the picture of one task."""
+
+import base64
+import io
+import math
+import statistics
+from collections.abc import Mapping
+from typing import Any
+
+from matplotlib.figure import Figure
+from PIL import Image
+
+from torch_fastrfb.benchmarks.harness.run import Run
+from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe
+from torch_fastrfb.benchmarks.ours.tuned.training import SAVED
+
+ADAM, OURS, REFLECTED, ALONE = "Adam", "ReflectedSOAP", "ReflectedAdam", "SOAP"
+EQUAL_TIME = f"{OURS}, in Adam's time"
+_SETTINGS = ("method", "lr", "betas", "discriminator's lr", "decay")
+
+
+def untuned(method: str) -> str:
+    """Name the row in which a method has the task's usual settings."""
+    return f"{method}, untuned"
+
+
+def errors(row: Mapping[str, Any], weights: str | None = None) -> list[float]:
+    """Return each seed's error, by default for the weights that the row keeps."""
+    return [error or math.inf for error in row["errors"][weights or row["weights"]]]
+
+
+def task(
+    run: Run,
+    title: str,
+    rows: dict[str, dict[str, Any]],
+    tried: Mapping[tuple[str, Recipe], Mapping[int, float]],
+) -> None:
+    """Write a task's tables and picture, and keep in the results what the summary reads."""
+    searched = [(*_settings(*key), _listed(by_seed.values())) for key, by_seed in tried.items()]
+    run.table(f"{title}: the search", (*_SETTINGS, "error by seed"), searched)
+    shown = [
+        (
+            *_settings(name, row["recipe"]),
+            SAVED if row["weights"] == SAVED else f"average over {row['weights']}",
+            f"{statistics.fmean(errors(row)):.3g}",
+            _listed(errors(row)),
+        )
+        for name, row in rows.items()
+    ]
+    run.table(f"{title}: new seeds", (*_SETTINGS, "weights", "error", "by seed"), shown)
+    pictures = {name: picture for name, row in rows.items() if (picture := row.pop("picture"))}
+    run.record["report"] = rows
+    if pictures:
+        figure = Figure(figsize=(9, 0.9 * len(pictures)), layout="constrained")
+        for place, (name, picture) in enumerate(pictures.items(), 1):
+            axes = figure.add_subplot(len(pictures), 1, place)
+            axes.imshow(Image.open(io.BytesIO(base64.b64decode(picture))).convert("RGB"))
+            axes.set_title(name, fontsize=9, loc="left")
+            axes.set_axis_off()
+        run.figure("samples", figure)
+
+
+def _settings(method: str, recipe: Recipe) -> tuple[Any, ...]:
+    lr, betas, factor, decay = recipe
+    return method, f"{lr:g}", tuple(betas), f"×{factor:g}", "linear" if decay else "none"
+
+
+def _listed(values: Any) -> str:
+    return " ".join(f"{value:.3g}" for value in values)

@@ -1,0 +1,114 @@
+"""ReflectedSOAP's errors as shares of Adam's, over several tasks."""
+
+import statistics
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from torch_fastrfb._checks import canonical
+from torch_fastrfb.benchmarks.harness import ratios, results
+from torch_fastrfb.benchmarks.harness.ratios import Pair
+from torch_fastrfb.benchmarks.harness.run import Run
+from torch_fastrfb.benchmarks.ours.tuned.report import (
+    ADAM,
+    ALONE,
+    EQUAL_TIME,
+    OURS,
+    REFLECTED,
+    errors,
+    untuned,
+)
+from torch_fastrfb.benchmarks.ours.tuned.tasks import HELD_OUT, TASKS
+from torch_fastrfb.benchmarks.ours.tuned.training import LIVE, SAVED
+
+Column = Callable[[Any], Pair]
+"""Takes a task's report to the errors that are compared."""
+
+
+def _rows(ours: str, theirs: str) -> Column:
+    return lambda report: (errors(report[ours]), errors(report[theirs]))
+
+
+def _against_the_best_fixed_average(report: Any) -> Pair:
+    fixed = [errors(report[OURS], name) for name in report[OURS]["errors"] if name[0].isdigit()]
+    return errors(report[OURS]), min(fixed, key=statistics.fmean)
+
+
+_MAIN = {
+    "tuned, equal steps": _rows(OURS, ADAM),
+    "tuned, equal CPU time": _rows(EQUAL_TIME, ADAM),
+    "untuned": _rows(untuned(OURS), untuned(ADAM)),
+}
+_ABLATIONS = {"SOAP alone": _rows(ALONE, ADAM), "reflection alone": _rows(REFLECTED, ADAM)}
+_WEIGHTS: dict[str, Column] = {
+    "saved, to the best fixed average": _against_the_best_fixed_average,
+    "live, to saved": lambda report: (errors(report[OURS], LIVE), errors(report[OURS], SAVED)),
+}
+
+
+def summary(run: Run, runs: list[str] | None = None) -> None:
+    """The geometric means over finished runs of the tuned benchmark.
+
+    Args:
+        run: where the results go.
+        runs: their folders; by default all that match runs/tuned*.
+    """
+    stored = _stored(runs)
+    reports = {name: each["report"] for name, each in stored.items()}
+    groups = {name: [name] for name in reports} | {
+        "all but gaussian": [name for name in reports if name != "gaussian"],
+        "held out": [name for name in reports if name in HELD_OUT],
+    }
+    groups = {label: names for label, names in groups.items() if names}
+
+    def table(title: str, columns: dict[str, Column], costs: bool = False) -> None:
+        rows = [
+            [label, *(ratios.shown([f(reports[n]) for n in names]) for f in columns.values())]
+            + [f"{statistics.geometric_mean(stored[n]['cost'] for n in names):.2f}"] * costs
+            for label, names in groups.items()
+        ]
+        run.table(title, ["task", *columns] + ["time of an iteration"] * costs, rows)
+
+    table(f"{OURS} as a share of Adam, with 95% intervals", _MAIN, costs=True)
+    if all({ALONE, REFLECTED} <= report.keys() for report in reports.values()):
+        table("Each part's error as a share of tuned Adam's", _ABLATIONS)
+    table(f"The errors of {OURS}'s weights", _WEIGHTS)
+    run.figure("summary", _figure({k: [reports[n] for n in v] for k, v in groups.items()}))
+
+
+def _stored(runs: Sequence[str] | None) -> dict[str, Any]:
+    """Return each task's results in a fixed order, on which the resampling depends."""
+    found: dict[str, Any] = {}
+    for folder in map(Path, runs) if runs else sorted(Path("runs").glob("tuned*")):
+        path = folder / results.RESULTS
+        stored = results.load(path) if path.is_file() else {}
+        if EQUAL_TIME in stored.get("report", {}):
+            name = canonical("task", stored["settings"]["task"], TASKS)
+            if found.setdefault(name, stored) is not stored:
+                raise ValueError(f"two folders hold {name}; name one run a task with --runs")
+        elif runs:
+            raise ValueError(f"{folder} holds no finished run of tuned with {ADAM} and {OURS}")
+    if not found:
+        raise ValueError("found no finished run of tuned; name their folders with --runs")
+    return {name: found[name] for name in TASKS if name in found}
+
+
+def _figure(groups: dict[str, list[Any]]) -> Figure:
+    figure = Figure(figsize=(8, 1.2 + 0.36 * len(groups)), layout="constrained")
+    axes = figure.subplots()
+    for offset, (label, column) in enumerate(_MAIN.items(), -1):
+        found = [ratios.estimate(list(map(column, reports))) for reports in groups.values()]
+        middle, places = [each[0] for each in found], [i + offset / 4 for i in range(len(found))]
+        reach = [[abs(each[end] - each[0]) for each in found] for end in (1, 2)]
+        axes.errorbar(middle, places, xerr=reach, fmt="os^"[offset + 1], markersize=4, label=label)
+    ticks = [0.125, 0.25, 0.5, 1, 2]
+    axes.set(xscale="log", xlabel=f"{OURS}'s error as a share of Adam's; lower is better")
+    axes.set_xticks(ticks, list(map(str, ticks)))
+    axes.set_yticks(range(len(groups)), list(groups))
+    axes.minorticks_off()
+    axes.invert_yaxis()
+    axes.axvline(1, color="grey", linewidth=1)
+    figure.legend(loc="outside upper center", ncols=len(_MAIN))
+    return figure

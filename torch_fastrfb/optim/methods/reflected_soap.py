@@ -1,0 +1,26 @@
+"""ReflectedAdam, with each layer's step whitened."""
+
+from torch_fastrfb.optim.methods.reflected_adam import ReflectedAdam
+from torch_fastrfb.optim.whitening import Soap
+
+
+class ReflectedSOAP(ReflectedAdam):
+    """:class:`Reflection` of :class:`Soap`'s step, with the arguments of :class:`ReflectedAdam`.
+
+    Each weight's step is evened out in the eigenbases of its gradients, which are kept in float32
+    or better and refreshed every 20 steps. A side gets a basis only if it is at most 2,048 long
+    and the basis has at most four times the weight's entries, so the long side of an embedding
+    has none. The reflection grows slowly, since it pays only late in a run.
+
+    It also loads the checkpoints of torch's Adam and AdamW.
+
+    Example:
+        >>> G = torch.nn.Linear(2, 3)
+        >>> opt = ReflectedSOAP(G.parameters(), lr=2e-4, betas=(0.5, 0.999)).attach(G)
+        >>> G(torch.randn(8, 2)).mean().backward()
+        >>> opt.step()
+        >>> weights_to_use = G.state_dict()
+    """
+
+    scaling = Soap()
+    ramp = 75
