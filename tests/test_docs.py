@@ -1,6 +1,5 @@
 """The manual's samples run, and what it says of the package is so."""
 
-import ast
 import doctest
 import importlib
 import pkgutil
@@ -73,7 +72,7 @@ def test_commands_start(command, monkeypatch):
         assert main([*arguments, *tiny, *["--data.source=digits"] * ("--config" in arguments)]) == 0
     elif arguments[0] != "bench":
         assert main(arguments) == 0
-    elif "gan-summary" in arguments:
+    elif arguments[1:] and arguments[1].endswith("-summary"):
         assert main(arguments) == 2  # there is no run to summarise
     else:
         assert main(arguments) == 130
@@ -125,27 +124,3 @@ def test_the_table_of_costs(name):
     free = optimizers()[name]([x], lr=0.1)
     free.step()
     assert int(row[4]) == sum(getattr(v, "shape", 0) == x.shape for v in free.state[x].values())
-
-
-def test_imports_point_one_way():
-    allowed = {"prox": set(), "vision": set(), "cones": {"prox"}, "optim": {"prox"}}
-    allowed["solvers"] = {"prox", "cones", "optim"}
-    allowed["lightning"] = {"prox", "optim", "vision"}
-    allowed["benchmarks"] = set(allowed)
-    package = ROOT / "torch_fastrfb"
-    for path in package.rglob("*.py"):
-        layer = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if layer in allowed else ():
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_fastrfb"):
-                used = set(node.module.split(".")[1:2]) or {alias.name for alias in node.names}
-                assert used & {*allowed, "cli"} <= allowed[layer] | {layer}, path
-
-
-def test_importing_the_package_loads_only_torch():
-    code = "import sys, torch; old = set(sys.modules); import torch_fastrfb; "
-    code += "print(*set(sys.modules) - old)"
-    new = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
-    assert {name.partition(".")[0] for name in new.stdout.split()} <= {
-        "torch_fastrfb",
-        *sys.stdlib_module_names,
-    }

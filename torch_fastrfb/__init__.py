@@ -14,7 +14,7 @@ from torch_fastrfb.optim.methods.reflected_adam import ReflectedAdam
 from torch_fastrfb.optim.methods.reflected_soap import ReflectedSOAP
 from torch_fastrfb.optim.methods.wrapper import Reflected
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AEG",

@@ -212,3 +212,8 @@ def step_interval(saver: Any) -> int:
     """Return the steps between a ModelCheckpoint's saves: 0 if it goes by epochs, 1 if unknown."""
     timed = getattr(saver, "_train_time_interval", None) is not None
     return 1 if timed else getattr(saver, "_every_n_train_steps", 1)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only an accelerator's allocator has an error of its own; the CPU's signs its message."""
+    return isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)

@@ -11,7 +11,11 @@ from torch_fastrfb import _compat
 R = TypeVar("R")
 
 
-class RecompiledTooOften(RuntimeError):
+class CompileError(RuntimeError):
+    """``torch.compile`` failed, and the message says what to do."""
+
+
+class RecompiledTooOften(CompileError):
     """Something that ``torch.compile`` takes for a constant keeps changing."""
 
 
@@ -39,7 +43,7 @@ def compiled(function: Callable[..., R], switch: str, small: bool = False) -> Ca
             ) from error
         except failure as error:
             cause = str(error).strip().splitlines()[0]
-            raise RuntimeError(
+            raise CompileError(
                 f"{switch}=True failed to compile ({cause}). It needs a C++ compiler for the CPU "
                 "(install g++ or clang++, or point CXX at one), Triton for CUDA, and proxes and "
                 f"operators that torch.compile can trace. {switch}=False needs none of these."

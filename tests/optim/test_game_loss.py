@@ -211,3 +211,11 @@ def test_a_term_added_outside_and_the_scores_own_gradient():
     score.retain_grad()
     routed(nets, {"generator": softplus(-score).mean(), "discriminator": softplus(score).mean()})
     close(score.grad, (2 * score.detach().sigmoid() - 1) / len(score))
+
+
+def test_a_loss_that_reaches_only_its_own_player_takes_a_plain_backward():
+    nets, (batch,) = Nets(), batches(1)
+    opt, own = lib.GDA(nets.groups(), 0.1), nets.discriminator(batch[:, :2]).mean()
+    assert opt.game_loss(discriminator=own).grad_fn.next_functions[0][0] is own.grad_fn
+    opt.game_loss(generator=nets(batch)["generator"]).backward()
+    assert [p.grad is None for p in nets.parameters()] == [False] * 4 + [True] * 4

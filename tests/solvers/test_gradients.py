@@ -14,10 +14,10 @@ from torch_fastrfb.solvers import (
     Inclusion,
     LinearOperator,
     Quadratic,
-    adjoint,
     solve,
 )
-from torch_fastrfb.solvers.minres import minres
+from torch_fastrfb.solvers.gradients import adjoint
+from torch_fastrfb.solvers.gradients.minres import minres
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

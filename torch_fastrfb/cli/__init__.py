@@ -8,7 +8,8 @@ import sys
 import unicodedata
 from collections.abc import Sequence
 
-from torch_fastrfb import __version__
+from torch_fastrfb import __version__, _compat
+from torch_fastrfb._compile import CompileError
 
 _COMMANDS = {
     "gan": "train a GAN on your images",
@@ -17,8 +18,7 @@ _COMMANDS = {
     "bench": "reproduce a paper's experiment, or measure this library",
     "demo": "a short tour, with pictures and TensorBoard logs",
 }
-
-
+_MISTAKES = ValueError, OSError, MemoryError, FloatingPointError, ImportError, CompileError
 _PLAIN = {"≤": "<=", "≥": ">=", "×": "x", "−": "-", "–": "-", "±": "+-", "‖": "||", "·": "*"}
 
 
@@ -54,16 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("fastrfb: interrupted; add --resume to go on from what was saved", file=sys.stderr)
         return 130
-    except (
-        ValueError,
-        OSError,
-        MemoryError,
-        FloatingPointError,
-        ImportError,
-        RuntimeError,
-    ) as error:
-        explained = "failed to compile" in str(error) or "memory" in str(error)
-        if isinstance(error, RuntimeError) and not explained:
+    except Exception as error:
+        if not (isinstance(error, _MISTAKES) or _compat.is_out_of_memory(error)):
             raise
         print(f"fastrfb: error: {' '.join(str(error).split()) or repr(error)}", file=sys.stderr)
         return 2

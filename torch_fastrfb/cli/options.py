@@ -23,6 +23,8 @@ class Parser(ArgumentParser):
 
     lists: frozenset[str] = frozenset()
     """The flags that take a list."""
+    linked: Sequence[str] = ()
+    """The flags that follow from others, which jsonargparse refuses with the right one's name."""
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(message)
@@ -53,9 +55,8 @@ def split_config(argv: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
 
 def as_flags(parser: Parser, settings: dict[str, Any], argv: Sequence[str]) -> list[str]:
     """Check all names, and put a file's settings ahead of the flags, which thereby win."""
-    actions = {a.dest: a for a in parser._actions if a.option_strings}
-    sections = {name.rpartition(".")[0] for name in actions}
-    known = [name for name in actions if name not in sections]
+    known = ["help", *parser.linked, *parser.get_defaults().keys()]
+    sections = {name.rpartition(".")[0] for name in known}
     config.check_keys(settings, known)
     flags = {arg[2:].partition("=")[0].rstrip("+"): None for arg in argv if arg.startswith("--")}
     config.check_keys(flags, known)

@@ -1,8 +1,11 @@
 """Lightning callbacks, and a GAN module."""
 
+from torch_fastrfb._legacy import names as _names
 from torch_fastrfb.lightning.gan import GAN
 from torch_fastrfb.lightning.monitor import ConvergenceMonitor
 from torch_fastrfb.lightning.samples import SampleGrid
 from torch_fastrfb.lightning.swap import IterateSwap
 
 __all__ = ["GAN", "ConvergenceMonitor", "IterateSwap", "SampleGrid"]
+
+_names.restore("lightning")

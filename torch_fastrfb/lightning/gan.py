@@ -1,33 +1,29 @@
 """A Lightning module for GANs."""
 
 import functools
-import random
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch import Callback, Trainer
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 from torch.optim import Optimizer
 
 from torch_fastrfb import _compat
-from torch_fastrfb._checks import count, flag, lookup, number
+from torch_fastrfb._checks import count, flag, number
+from torch_fastrfb._legacy import gans
 from torch_fastrfb.lightning.average import Average
+from torch_fastrfb.lightning.methods import optimizer_class, stored_name
+from torch_fastrfb.lightning.seeding import seeded
 from torch_fastrfb.lightning.swap import IterateSwap, game_optimizers
+from torch_fastrfb.lightning.turns import PLAYERS, Turns
 from torch_fastrfb.optim._engine.isolation import MEASURING
-from torch_fastrfb.optim._engine.routing import route
-from torch_fastrfb.optim.game import paired_groups, parameters_of
-from torch_fastrfb.optim.registry import optimizers
-
-_PLAYERS = ("generator", "discriminator")
-_OWN = "the class "
-_STOCK = ("Adam", "AdamW", "Adamax", "NAdam", "RAdam", "RMSprop", "SGD")
+from torch_fastrfb.optim.game import paired_groups
 
 
-class GAN(LightningModule):
+class GAN(Turns):
     """Train two networks against each other, under automatic optimization.
 
     Override :meth:`losses` for another game, :meth:`make_fakes` and :meth:`batch_losses` for one
@@ -66,20 +62,17 @@ class GAN(LightningModule):
         discriminator_lr: float | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(ignore=_PLAYERS, logger=False)
-        if isinstance(method, type):  # a class in a checkpoint would not load with weights_only
-            known = method in _known().values()
-            self.hparams["method"] = method.__name__ if known else f"{_OWN}{method.__name__}"
+        self.save_hyperparameters(ignore=PLAYERS, logger=False)
+        if isinstance(method, type):
+            self.hparams["method"] = stored_name(method)
         self.generator, self.discriminator = generator, discriminator
         self.latent_dim = None if latent_dim is None else count("latent_dim", latent_dim)
         self.method = optimizer_class(method)
         self.lr, self.options = number("lr", lr, 0, closed=True), options or {}
         for key in self.options.keys() & {"params", "lr", "maximize", "prox"}:
             raise ValueError(f"options cannot set {key}; use lr, or override configure_optimizers")
-        self.alternating, self.n_critic = (
-            flag("alternating", alternating),
-            count("n_critic", n_critic),
-        )
+        self.alternating = flag("alternating", alternating)
+        self.n_critic = count("n_critic", n_critic)
         if n_critic > 1 and not alternating:
             raise ValueError(f"n_critic={n_critic} needs alternating=True")
         if discriminator_lr is not None:
@@ -142,11 +135,7 @@ class GAN(LightningModule):
         watching = nullcontext() if average is None else average.watching(self.generator)
         with self._seeded(f"train {self._stream['batches']}"), watching:
             losses = self._play("loss", batch, detached=resting == "generator")
-        losses.pop(resting or "", None)
-        groups = self.trainer.optimizers[0].param_groups
-        awaited = isinstance(self.trainer.strategy, DDPStrategy)
-        idle = [p for p in self._resting_parameters() if awaited and resting and p.requires_grad]
-        return route(losses, {name: parameters_of(groups, name) for name in losses}, idle)
+        return self._joined(losses, resting)
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         self._evaluate("val_loss", batch, batch_idx)
@@ -183,13 +172,7 @@ class GAN(LightningModule):
         optimizer: Any,
         optimizer_closure: Callable[[], Any] | None = None,
     ) -> None:
-        def closure() -> Any:
-            loss = optimizer_closure() if optimizer_closure else None
-            for param in self._resting_parameters():  # DDP was given zeros, which must not count
-                param.grad = None
-            return loss
-
-        super().optimizer_step(epoch, batch_idx, optimizer, closure)
+        super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
         if self.average is not None and self._resting() != "generator":
             iterates: dict[Tensor, Tensor] = {}
             for opt in game_optimizers(self.trainer):
@@ -198,15 +181,8 @@ class GAN(LightningModule):
             self.average.update_parameters(self.generator, iterates, k)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(
-            {"alternating": False, "n_critic": 1, "discriminator_lr": None} | state
-        )
-        if self.average is not None and not isinstance(self.average, Average):  # pickled by 0.1
-            earlier, self.average = (
-                self.average,
-                Average(self.generator, self.hparams["average_decay"]),
-            )
-            self.average.load_state_dict(earlier.state_dict())
+        super().__setstate__(state)
+        gans.upgrade_pickle(self)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["noise_stream"] = dict(self._stream)
@@ -218,16 +194,6 @@ class GAN(LightningModule):
         present = [*own, *self.trainer.callbacks]  # type: ignore[attr-defined]
         missing = [k for k in (IterateSwap, _Upkeep) if not any(isinstance(c, k) for c in present)]
         return own + [kind() for kind in missing]
-
-    def _resting(self) -> str | None:
-        """Name the player that sits out the current step."""
-        if not self.alternating:
-            return None
-        return _PLAYERS[self.global_step % (self.n_critic + 1) == self.n_critic]
-
-    def _resting_parameters(self) -> list[Tensor]:
-        name = self._resting()
-        return parameters_of(self.trainer.optimizers[0].param_groups, name) if name else []
 
     def _play(self, tag: str, batch: Any, detached: bool = False) -> dict[str, Tensor]:
         sizes: list[int] = []
@@ -241,7 +207,7 @@ class GAN(LightningModule):
             fakes = self.make_fakes(batch)
         if detached:  # a gradient penalty differentiates with respect to the samples
             fakes = _compat.map_tensors(_as_leaf, fakes)
-        losses = dict(zip(_PLAYERS, self.batch_losses(batch, fakes), strict=True))
+        losses = dict(zip(PLAYERS, self.batch_losses(batch, fakes), strict=True))
         size = next(iter(sizes), 1)
         for name, loss in losses.items():
             self.log(f"{tag}/{name}", loss, batch_size=size, sync_dist=not self.training)
@@ -252,15 +218,8 @@ class GAN(LightningModule):
         with self._seeded(f"{tag} {batch_idx}"), torch.inference_mode(False), torch.enable_grad():
             self._play(tag, batch)
 
-    @contextmanager
-    def _seeded(self, label: str) -> Iterator[None]:
-        seed = random.Random(f"{self._stream['seed']} {self.global_rank} {label}").getrandbits(62)
-        devices = [] if self.device.type == "cpu" else [self.device]
-        with torch.random.fork_rng(devices, device_type=self.device.type):
-            torch.default_generator.manual_seed(seed)
-            for device in devices:
-                torch.get_device_module(device).manual_seed(seed)
-            yield
+    def _seeded(self, label: str) -> AbstractContextManager[None]:
+        return seeded(f"{self._stream['seed']} {self.global_rank} {label}", self.device)
 
 
 def _as_leaf(tensor: Tensor) -> Tensor:
@@ -275,23 +234,6 @@ def non_saturating(real_score: Tensor, fake_score: Tensor) -> tuple[Tensor, Tens
     """Return the generator's loss and the discriminator's, from logits."""
     d_loss = softplus(-real_score).mean() + softplus(fake_score).mean()
     return softplus(-fake_score).mean(), d_loss
-
-
-def optimizer_class(method: object) -> Callable[..., Optimizer]:
-    """Return the optimizer that ``method`` is or names."""
-    if isinstance(method, type) and issubclass(method, Optimizer):
-        return method
-    if str(method).startswith(_OWN):
-        raise ValueError(f"this GAN was saved with {method}; pass it again as method=")
-    return lookup("method", method, _known())
-
-
-def _known() -> dict[str, Any]:
-    return optimizers() | {name: getattr(torch.optim, name) for name in _STOCK}
-
-
-def _blend(*_: Any) -> None:
-    """A GAN that 0.1 pickled whole names this function."""
 
 
 class _Upkeep(Callback):

@@ -8,11 +8,12 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from torch_fastrfb._checks import canonical, number
+from torch_fastrfb._legacy import gans
 from torch_fastrfb._memory import require_memory
-from torch_fastrfb.lightning.average import measure
-from torch_fastrfb.lightning.gan import GAN, non_saturating, optimizer_class
+from torch_fastrfb.lightning.gan import GAN, non_saturating
+from torch_fastrfb.lightning.methods import optimizer_class
+from torch_fastrfb.optim.base import is_method
 from torch_fastrfb.optim.methods.reflection import Reflection
-from torch_fastrfb.optim.registry import is_method
 from torch_fastrfb.vision import Discriminator, Generator
 from torch_fastrfb.vision.augmentation import augment
 from torch_fastrfb.vision.residual import ResidualDiscriminator, ResidualGenerator
@@ -84,10 +85,8 @@ class ImageGAN(GAN):
         images: int = 0,
     ) -> None:
         network = canonical("network", network, NETWORKS)
-        defaults, shape = (
-            NETWORKS[network],
-            (network, size, channels, width, latent_dim, len(classes)),
-        )
+        defaults = NETWORKS[network]
+        shape = network, size, channels, width, latent_dim, len(classes)
         method, alternating = recipe(method, options, alternating, n_critic, network)
         self.attaches = average_decay == "auto" and own_average(network, method)
         decay = defaults.average_decay if average_decay == "auto" else average_decay
@@ -190,17 +189,11 @@ def recipe(
 def saved_generator(checkpoint: dict[str, Any]) -> nn.Module:
     """Return the generator that a checkpoint's run samples from, ready for use."""
     settings, weights = checkpoint["hyper_parameters"], checkpoint["state_dict"]
-    size, channels, width, n = (
-        settings[key] for key in ("size", "channels", "width", "latent_dim")
-    )
+    shape = [settings[key] for key in ("size", "channels", "width", "latent_dim")]
+    kind = canonical("network", settings.get("network", "dcgan"), NETWORKS)
     prefix = "average.module." if "average.n_averaged" in weights else "generator."
     with torch.random.fork_rng(devices=[]):
-        kind, classes = settings.get("network", "dcgan"), len(settings.get("classes", ()))
-        network = players(canonical("network", kind, NETWORKS), size, channels, width, n, classes)[
-            0
-        ]
+        network = players(kind, *shape, len(settings.get("classes", ())))[0]  # type: ignore[call-arg]
     network.load_state_dict({name: weights[prefix + name] for name in network.state_dict()})
-    if "network" not in settings and prefix != "generator.":  # 0.1 averaged BatchNorm's statistics
-        noise = torch.randn(8, 128, n, generator=torch.Generator().manual_seed(0))
-        measure(network, [((batch,), {}) for batch in noise])
+    gans.mend_statistics(network, checkpoint)
     return network.eval().requires_grad_(False)

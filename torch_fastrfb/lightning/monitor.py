@@ -81,7 +81,7 @@ class ConvergenceMonitor(Callback):
         if not self._stepped:
             return
         self._stepped = False
-        measured = self._free(trainer)
+        measured = self._last_norms(trainer)
         if self.exact and measured[VELOCITY]:
             groups = [group for opt in trainer.optimizers for group in opt.param_groups]
             tag = EXACT if all(map(metrics.is_exact, groups)) else BOUND
@@ -98,7 +98,7 @@ class ConvergenceMonitor(Callback):
                 if quantity in (ESTIMATE, VELOCITY) and player != "total" and not value.isfinite():
                     self._report(trainer, player, quantity, value)
 
-    def _free(self, trainer: Trainer) -> dict[str, Norms]:
+    def _last_norms(self, trainer: Trainer) -> dict[str, Norms]:
         measured = {quantity: dict(norms) for quantity, norms in self._stock.latest.items()}
         for opt in game_optimizers(trainer):
             for quantity, norms in opt.parameter_metrics().items():

@@ -1,6 +1,6 @@
 """What a new method is built from. The methods are exported from :mod:`torch_fastrfb`."""
 
-from torch_fastrfb.optim import _aliases
+from torch_fastrfb._legacy import names as _names
 from torch_fastrfb.optim.base import GameOptimizer, TwoStepOptimizer
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.rule import Rule
@@ -23,4 +23,4 @@ __all__ = [
     "zeros",
 ]
 
-_aliases.install()
+_names.restore("optim")

@@ -5,7 +5,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, Self, TypeVar, overload
+from typing import Any, Self, TypeGuard, TypeVar, overload
 
 import torch
 from torch import Tensor, nn
@@ -13,11 +13,12 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_fastrfb import _compat
 from torch_fastrfb._checks import flag
+from torch_fastrfb._legacy import optimizer_state
 from torch_fastrfb.optim import game
 from torch_fastrfb.optim._engine import (
     checkpoint,
+    halves,
     metrics,
-    migration,
     modes,
     routing,
     shards,
@@ -124,7 +125,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         return loss
 
     def _move(self) -> set[Tensor]:
-        migration.upgrade(self._rule, self.param_groups, self.state)
+        optimizer_state.upgrade(self._rule, self.param_groups, self.state)
         return stepping.step(self._rule, self.param_groups, self.state)
 
     def attach(self, model: nn.Module, average: bool = True) -> Self:
@@ -215,7 +216,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
     def velocity(self, group: str | None = None) -> Tensor:
         """Return ‖z_k − z_{k−1}‖ over all players, or over the one named ``group``."""
-        return self._total(self._free(group, metrics.VELOCITY)[metrics.VELOCITY])
+        return self._total(self._last_norms(group, metrics.VELOCITY)[metrics.VELOCITY])
 
     def tangent_residual(
         self, closure: Callable[[], Any] | None = None, group: str | None = None
@@ -231,7 +232,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         """
         groups = self._groups(group)
         if closure is None:
-            norms = self._free(group, metrics.ESTIMATE)[metrics.ESTIMATE]
+            norms = self._last_norms(group, metrics.ESTIMATE)[metrics.ESTIMATE]
             return self._total(norms) if norms else self._total({}) + math.inf
         if not all(map(metrics.is_exact, groups)):
             warnings.warn(
@@ -253,7 +254,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
         Parameters that have not taken a step are left out.
         """
-        return self._free(group, metrics.ESTIMATE, metrics.VELOCITY)
+        return self._last_norms(group, metrics.ESTIMATE, metrics.VELOCITY)
 
     def state_dict(self) -> dict[str, Any]:
         """Return the whole state, in a form that loads with ``weights_only=True``."""
@@ -343,10 +344,10 @@ class GameOptimizer(Rule[S, T], Optimizer):
         if chosen is not None and not chosen:  # no first use, which a migration waits for
             return []
         groups, states = [self._options(group) for group in groups], self._states
-        migration.upgrade(self._rule, groups, states)
+        optimizer_state.upgrade(self._rule, groups, states)
         return [bucket for group in groups for bucket in started(self._rule, group, states, chosen)]
 
-    def _free(self, group: str | None, *quantities: str) -> dict[str, metrics.Norms]:
+    def _last_norms(self, group: str | None, *quantities: str) -> dict[str, metrics.Norms]:
         return metrics.free(self._started(self._groups(group)), *quantities)
 
     def _total(self, norms: metrics.Norms) -> Tensor:
@@ -376,7 +377,12 @@ class TwoStepOptimizer(GameOptimizer[S, T]):
         with torch.no_grad():
             for bucket in self._started(self.param_groups):
                 if bucket.halfway:
-                    bucket.pin()
+                    halves.fix_start(bucket)
         for group in self.param_groups:
             group["extrapolated"] = True
         return loss
+
+
+def is_method(value: object) -> TypeGuard[type[GameOptimizer]]:
+    """Whether ``value`` is an optimizer class of this library's kind, a user's own included."""
+    return isinstance(value, type) and GameOptimizer in value.__mro__[1:]

@@ -1,20 +1,17 @@
-"""The optimizers by name."""
+"""The library's optimizers by name. Importing ``torch_fastrfb`` registers them all."""
 
-import sys
-from typing import TypeGuard
+from typing import Any, TypeVar
 
-from torch_fastrfb.optim.base import GameOptimizer
-
-
-def optimizers() -> dict[str, type[GameOptimizer]]:
-    """Return every method that the package exports and that is built from parameters."""
-    return {
-        name: value
-        for name, value in sorted(vars(sys.modules["torch_fastrfb"]).items())
-        if is_method(value) and name != "Reflected"
-    }
+Kind = TypeVar("Kind", bound=type)
+_optimizers: dict[str, Any] = {}
 
 
-def is_method(value: object) -> TypeGuard[type[GameOptimizer]]:
-    """Whether ``value`` is an optimizer class of this library's kind, a user's own included."""
-    return isinstance(value, type) and GameOptimizer in value.__mro__[1:]
+def register(kind: Kind) -> Kind:
+    """Make a method that is built from parameters known to ``solve``, ``GAN`` and the CLI."""
+    _optimizers[kind.__name__] = kind
+    return kind
+
+
+def optimizers() -> dict[str, Any]:
+    """Return the registered classes, in alphabetical order."""
+    return dict(sorted(_optimizers.items()))

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic
 
 from torch import Tensor
 
+from torch_fastrfb._legacy.rules import EarlierRule
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.scaling import Scaling
 from torch_fastrfb.optim.state import (
@@ -23,7 +24,7 @@ from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox.base import Prox, Scalar
 
 
-class Rule(Generic[S, T]):
+class Rule(EarlierRule, Generic[S, T]):
     """The mathematics of a method: a subclass of ``Rule[ItsState, ItsStep]`` with an ``update``.
 
     A rule touches nothing but its arguments, so the same lines serve the ordinary step, the
@@ -33,9 +34,6 @@ class Rule(Generic[S, T]):
       iterate. Remembering differences rather than points lets a user write to the parameters;
     - ``r`` is γ(F(w) + ξ) for the last query point w, the source of the free residual estimate;
     - ``d`` is z_k − z_{k−1}, unless :meth:`displacement` works that out from the others.
-
-    A rule without a State class names its buffers in :attr:`points` and :attr:`differences`. Its
-    iterate is then the buffer ``z``, and its buffers do not follow lr.
     """
 
     scaling: ClassVar[Scaling] = Scaling()
@@ -44,25 +42,23 @@ class Rule(Generic[S, T]):
     takes_prox: ClassVar[bool] = True
     step_bound: ClassVar[float | None] = None
     """The supremum of lr·L under which the method provably converges, if there is one."""
-    points: ClassVar[tuple[str, ...]] = ("z",)
-    """Buffers that start as a copy of the parameters."""
-    differences: ClassVar[tuple[str, ...]] = ("r", "d")
-    """Buffers that start at zero."""
-    carried: ClassVar[tuple[str, ...]] = ()
+    elementwise: ClassVar[bool] = False
+    """Whether each coordinate's update stands alone, so that a tensor may be stepped in pieces.
+
+    Declare it as ``class Mine(GameOptimizer[...], elementwise=True)``. It is not inherited.
+    """
+    _carried: ClassVar[tuple[str, ...]] = ()
     """Settings in ``t`` whose values the next step sees, each as ``previous_<name>``."""
-    continues_adam: ClassVar[bool] = False
+    _continues_adam: ClassVar[bool] = False
     """Whether its iterate can go on from a checkpoint of torch's Adam."""
     state_type: ClassVar[type[State]] = State
     step_type: ClassVar[type[Step]] = Step
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
+    def __init_subclass__(cls, elementwise: bool = False) -> None:
+        cls.elementwise = elementwise
         for name, kind in declared_types(cls).items():
             setattr(cls, name, kind)
-        if "state_type" in vars(cls):
-            always = {n: f.kind for n, f in cls.state_type.declared.items() if f.when is None}
-            cls.points = tuple(name for name in always if always[name] == "point")
-            cls.differences = tuple(name for name in always if always[name] == "filled")
+        super().__init_subclass__()
         if type(cls.scaling) is not Scaling:
             cls.step_bound = None  # the theorems are about the plain gradient
         for name in cls.scaling.state_type.declared.keys() & cls.state_type.declared.keys():
@@ -97,9 +93,7 @@ class Rule(Generic[S, T]):
     @classmethod
     def iterate(cls, halfway: bool) -> str | None:
         """Name the buffer that locates the iterate, or None if the parameters are the iterate."""
-        if "offset" in cls.state_type.declared:
-            return "offset"
-        return "z" if "z" in cls.points + cls.differences else None
+        return "offset" if "offset" in cls.state_type.declared else super().iterate(halfway)
 
     @classmethod
     def displacement(cls, w: Vector, s: S, t: T) -> Vector:
@@ -122,28 +116,11 @@ class Rule(Generic[S, T]):
     # What follows is derived from the declarations, and seldom overridden.
 
     @classmethod
-    def scalars(cls, options: Options) -> dict[str, float]:
-        """Return the initial values of the numbers that :meth:`adapt` maintains."""
-        declared = _active(cls.state_type, options)
-        return {name: field.initial for name, field in declared.items() if field.kind == "scalar"}
-
-    @classmethod
-    def extra_buffers(cls, options: Options) -> tuple[str, ...]:
-        """Name the zero-initialised buffers of :meth:`scale`."""
-        declared = _active(cls.scaling.state_type, options)
-        return tuple(name for name, field in declared.items() if field.kind == "filled")
-
-    @classmethod
     def fields(cls, options: Options) -> dict[str, Field]:
         """Return all the state of a group with these options."""
-        named = (
-            dict.fromkeys(cls.points, Field("point"))
-            | dict.fromkeys(cls.differences + cls.extra_buffers(options), Field("filled"))
-            | {name: Field("scalar", value) for name, value in cls.scalars(options).items()}
-        )
-        own = _active(cls.scaling.state_type, options).items()
+        own = cls.scaling.state_type._active(options).items()
         moments = {name: _unscaled(field) for name, field in own}
-        return named | moments | _active(cls.state_type, options)
+        return super().fields(options) | moments | cls.state_type._active(options)
 
     @classmethod
     def step_at(
@@ -170,8 +147,6 @@ class Rule(Generic[S, T]):
         settings = cls.scaling.settings(options, count) | cls.settings(options, count)
         return cls.step_type(common | settings)
 
-    facts = step_at  # its name in 0.1
-
     @classmethod
     def scale(
         cls, w: Vector, grad: Vector, s: S, t: T, proxes: Sequence[Prox] | None
@@ -193,17 +168,7 @@ class Rule(Generic[S, T]):
         cls.update(w, g, s, t, Resolvent(proxes, steps, getattr(s, "xi", None), resolved))
 
 
-def _active(kind: type[State], options: Options) -> dict[str, Field]:
-    return {name: f for name, f in kind.declared.items() if f.when is None or f.when(options)}
-
-
 @functools.cache
 def _unscaled(field: Field) -> Field:
     """A scaling's buffers are in the gradient's units, whatever lr does."""
     return dataclasses.replace(field, scaled=False)
-
-
-def record(w: Vector, s: Any) -> None:
-    """For a rule that keeps the point ``z``: make ``w`` the iterate, and its move ``s.d``."""
-    s.d.copy_(w).sub_(s.z)  # d ← z⁺ − z
-    s.z.copy_(w)

@@ -119,12 +119,12 @@ class Adam(Scaling[Moments, AdamStep]):
     weight_decay: float = 0.0
     decoupled_weight_decay: bool = False
 
-    def penalised(self, w: Vector, grad: Vector, t: AdamStep) -> Vector:
+    def _penalised(self, w: Vector, grad: Vector, t: AdamStep) -> Vector:
         """Return g ± λw."""
         return grad if t.weight_decay is None else w.times(t.sign * t.weight_decay).add_(grad)
 
     def direction(self, w: Vector, grad: Vector, s: Moments, t: AdamStep) -> Vector:
-        grad = self.penalised(w, grad, t)
+        grad = self._penalised(w, grad, t)
         s.exp_avg_sq.mul_(1 - t.one_minus_beta2)
         s.exp_avg_sq.add_square_(grad, t.one_minus_beta2)  # v ← β₂v + (1 − β₂)g²
         if t.one_minus_beta1 is None:

@@ -81,6 +81,11 @@ class State(_Names):
         inherited = [getattr(base, "declared", {}) for base in reversed(cls.__bases__)]
         cls.declared = {k: v for fields in (*inherited, own) for k, v in fields.items()}
 
+    @classmethod
+    def _active(cls, options: Options) -> dict[str, Field]:
+        """Return the fields that a group with these options keeps."""
+        return {name: f for name, f in cls.declared.items() if f.when is None or f.when(options)}
+
 
 class Step(_Names):
     """What a rule is told about one step. A subclass adds its settings, as in ``alpha: Scalar``.

@@ -94,12 +94,12 @@ class Vector:
         """self/other, coordinate by coordinate, as a new vector."""
         return Vector(list(torch._foreach_div(self.parts, other.parts)))
 
-    def gather(self, other: "Vector") -> list[Tensor]:
+    def _gather(self, other: "Vector") -> list[Tensor]:
         """Return whole tensors, of which ``other`` holds the same shards as this vector does."""
         return other.parts
 
-    def scatter(self, wholes: list[Tensor]) -> "Vector":
-        """Undo :meth:`gather`."""
+    def _scatter(self, wholes: list[Tensor]) -> "Vector":
+        """Undo :meth:`_gather`."""
         return Vector(wholes)
 
     def _operand(self, scale: Scalar) -> Tensor:

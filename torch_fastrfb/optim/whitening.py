@@ -57,16 +57,16 @@ class Soap(Adam, Scaling[Eigenbases, SoapStep]):
         step, prox_steps = super().apply(w, grad, s, t, proxes)
         if proxes is not None:
             return step, prox_steps
-        grad = self.penalised(w, grad, t)
+        grad = self._penalised(w, grad, t)
         if t.one_minus_beta1 is None:
             s.exp_avg.copy_(grad)
-        grads = w.gather(grad)
-        means = grads if t.one_minus_beta1 is None else w.gather(s.exp_avg)
+        grads = w._gather(grad)
+        means = grads if t.one_minus_beta1 is None else w._gather(s.exp_avg)
         with torch.autocast("cpu" if grads[0].is_meta else grads[0].device.type, enabled=False):
             whitened = self._whiten(grads, means, s, t)
-        step.weigh_(self._adams_share(Vector(w.gather(w)), t))
+        step.weigh_(self._adams_share(Vector(w._gather(w)), t))
         rate = t.sign * t.lr * t.bias_correction2_sqrt / t.bias_correction1
-        return step.add_(w.scatter(whitened), rate), prox_steps
+        return step.add_(w._scatter(whitened), rate), prox_steps
 
     def _adams_share(self, w: Vector, t: SoapStep) -> Vector:
         roots = [max(part.numel(), 1) ** 0.5 for part in w.parts]

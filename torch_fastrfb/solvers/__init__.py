@@ -1,11 +1,12 @@
 """Convex saddle-point and constrained problems: state one, and call :func:`solve`."""
 
-from torch_fastrfb.solvers.bilinear import BilinearSaddle, Composite, ConeProgram
-from torch_fastrfb.solvers.loop import solve
-from torch_fastrfb.solvers.operators import LinearOperator
-from torch_fastrfb.solvers.problems import Inclusion, Saddle
+from torch_fastrfb._legacy import names as _names
+from torch_fastrfb.solvers.problems.base import Inclusion, Saddle
+from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle, Composite, ConeProgram
+from torch_fastrfb.solvers.problems.operators import LinearOperator
+from torch_fastrfb.solvers.problems.smooth import Quadratic, Smooth
 from torch_fastrfb.solvers.result import BatchResult, Result
-from torch_fastrfb.solvers.smooth import Quadratic, Smooth
+from torch_fastrfb.solvers.running.loop import solve
 
 __all__ = [
     "BatchResult",
@@ -20,3 +21,5 @@ __all__ = [
     "Smooth",
     "solve",
 ]
+
+_names.restore("solvers")

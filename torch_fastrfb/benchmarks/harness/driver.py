@@ -12,10 +12,10 @@ from torch_fastrfb._checks import count
 from torch_fastrfb.benchmarks.papers import lower_bound
 from torch_fastrfb.optim.registry import optimizers
 from torch_fastrfb.solvers._data import Point, distance
-from torch_fastrfb.solvers.bilinear import BilinearSaddle
 from torch_fastrfb.solvers.methods.base import UNROLL, Method, Tensors
 from torch_fastrfb.solvers.methods.rules import RuleMethod
-from torch_fastrfb.solvers.problems import Problem
+from torch_fastrfb.solvers.problems.base import Problem
+from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
 
 
 class _Stepper(Method):

@@ -17,7 +17,7 @@ from torch_fastrfb.solvers import (
     Quadratic,
     Saddle,
 )
-from torch_fastrfb.solvers.problems import Problem
+from torch_fastrfb.solvers.problems.base import Problem
 
 
 def _normal(device: str, seed: int) -> Callable[..., Tensor]:

@@ -13,7 +13,7 @@ from torch_fastrfb.benchmarks.harness import driver, plots
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.papers.fast_ogda import METHODS
 from torch_fastrfb.solvers import Inclusion
-from torch_fastrfb.solvers.operators import to_csr
+from torch_fastrfb.solvers.problems.operators import to_csr
 
 _CHECK_EVERY = 10
 _DISTRIBUTIONS = {"normal": torch.randn, "uniform": torch.rand}

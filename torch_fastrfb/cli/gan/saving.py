@@ -17,6 +17,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torch_fastrfb._files import write_atomically
+from torch_fastrfb._legacy import gans
 from torch_fastrfb.cli.gan.folder import RunFolder
 from torch_fastrfb.cli.gan.scoring import CLASSIFIER, Scorer
 from torch_fastrfb.lightning import SampleGrid
@@ -49,16 +50,7 @@ class AtomicIO(TorchCheckpointIO):
         write_atomically(Path(path), content.getbuffer())
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        checkpoint = load(Path(path))
-        states = checkpoint.get("callbacks", {})
-        for key in [key for key, state in states.items() if _is_ours_of_format_1(key, state)]:
-            del states[key]  # Lightning would warn that this callback is missing
-        return checkpoint
-
-
-def _is_ours_of_format_1(key: str, state: dict[str, Any]) -> bool:
-    saved_as = Path(state.get("best_model_path") or "last.ckpt").name
-    return key.startswith("ModelCheckpoint{'monitor': None") and saved_as == "last.ckpt"
+        return gans.drop_model_checkpoint(load(Path(path)))
 
 
 @contextmanager

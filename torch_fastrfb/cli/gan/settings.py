@@ -23,6 +23,12 @@ from torch_fastrfb.vision.frechet import PRETRAINED
 
 _DCGAN = "--model.network=dcgan"
 _LOCATIONS = ("data.root", "data.download")
+_LINKS = {
+    "model.classes": "data.class_names",
+    "model.images": "data.count",
+    "model.size": "data.size",
+    "model.channels": "data.channels",
+}
 _COUNTS = {"max_steps": -1, "max_epochs": None}
 _TIME_UNITS = ("weeks", "days", "hours", "minutes", "seconds", "milliseconds", "microseconds")
 _HELP = """\
@@ -48,7 +54,7 @@ Every argument of Lightning's Trainer is a flag too: --help all lists them."""
 
 
 class _Parser(options.Parser, LightningArgumentParser):
-    pass
+    linked = tuple(_LINKS)
 
 
 class CLI(LightningCLI):
@@ -86,10 +92,8 @@ class CLI(LightningCLI):
             help=f"a network of timm's, such as {PRETRAINED}, or {scoring.CLASSIFIER}",
         )
         parser.set_defaults({"data.batch_size": None})
-        parser.link_arguments("data.class_names", "model.classes", apply_on="instantiate")
-        parser.link_arguments("data.count", "model.images", apply_on="instantiate")
-        parser.link_arguments("data.size", "model.size", apply_on="instantiate")
-        parser.link_arguments("data.channels", "model.channels", apply_on="instantiate")
+        for target, source in _LINKS.items():
+            parser.link_arguments(source, target, apply_on="instantiate")
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
         settings, rest = options.split_config(args)

@@ -53,7 +53,7 @@ class Layout:
     def buckets(self, params: Iterable[Tensor], states: States) -> list["Bucket"]:
         """Sort parameters that have state into buckets."""
         filling: dict[tuple[Any, ...], tuple[list[Tensor], int]] = {}
-        found, numbers = [], ("step", "lr", "idle", *self.rule.carried)
+        found, numbers = [], ("step", "lr", "idle", *self.rule._carried)
         for param in params:
             state = states[param]
             entries = len(state), state.get("live") is None, state.get("average") is None
@@ -165,27 +165,6 @@ class Bucket:
         for name in self.layout.scalars:
             stored = Vector([state[self.layout.keys[name]] for state in self.states])
             stored.copy_(Vector([getattr(s, name).clone()] * len(self.states)))
-
-    def pin(self) -> None:
-        """Halfway through an iteration, make ``start`` a point that no write will move."""
-        self.read()
-        self.keep("start", self.start(pinned=False))
-
-    def start(self, pinned: bool) -> Vector:
-        """Halfway through an iteration, return where it began."""
-        start = self.buffer("start") if pinned else self.w.minus(self.buffer("start"))
-        if self.rule.iterate(halfway=True) == "start" and self.has("resolved"):
-            start = start.clone() if pinned else start
-            assign(exact, start, self.w, self.buffer("resolved"))
-        return start
-
-    def retreat(self, pinned: bool) -> None:
-        """Take back the first half of an iteration."""
-        self.read()
-        self.w.copy_(self.start(pinned))
-        self.write()
-        for state in self.states:
-            state["step"] -= 1
 
 
 def merged(master: Tensor, param: Tensor) -> Tensor:

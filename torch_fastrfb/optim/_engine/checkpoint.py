@@ -48,7 +48,7 @@ def decode(
 ) -> tuple[list[Group], dict[Tensor, dict[str, Any]]]:
     """Return the groups and a copy of the state, or raise ValueError if they do not fit."""
     check_form(stored)
-    if rule.continues_adam and all(map(_is_adams, stored["param_groups"])):
+    if rule._continues_adam and all(map(_is_adams, stored["param_groups"])):
         stored = _from_adam(rule, stored, live_groups)
     for saved in stored["param_groups"]:
         if saved.get("method") not in _names(rule):

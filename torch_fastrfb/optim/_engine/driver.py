@@ -55,7 +55,7 @@ class Changes(NamedTuple):
     """The new lr over the old one."""
     decay: Scalar | None = None
     """The share of the parameters that decoupled weight decay leaves."""
-    pinned: bool = True
+    extrapolated: bool = True
     """Whether ``start`` is a point between the halves of an iteration, rather than w − start."""
 
 
@@ -119,7 +119,7 @@ def advance(
 ) -> None:
     """Run the rule on one block. All of this is compiled under ``fused=True``."""
     halfway, halves = t.half == 1, rule.gradients_per_iteration == 2
-    if halfway and not changes.pinned:
+    if halfway and not changes.extrapolated:
         flip(s.start, w)
     if halves and hasattr(s, "resolved") and rule.iterate(halfway) is None:
         s.resolved.copy_(w)
@@ -128,7 +128,7 @@ def advance(
         for point in (w, s.start) if halfway else (w,):
             point.mul_(changes.decay)  # w ← (1 − γλ)·w
     rule.advance(w, grad, s, t, proxes)
-    if halves and not halfway and not changes.pinned:
+    if halves and not halfway and not changes.extrapolated:
         flip(s.start, w)
 
 

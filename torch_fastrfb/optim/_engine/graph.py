@@ -1,8 +1,8 @@
-"""Reading an autograd graph, to plan several backward passes that free it as they go."""
+"""Reading an autograd graph."""
 
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
 
+from torch import Tensor
 from torch.autograd.graph import Node
 
 
@@ -30,6 +30,11 @@ class Graph:
         """Return ``nodes`` and all that feed them."""
         return _closure((node for node in nodes if node in self.parents), self.parents)
 
+    def leaves(self, roots: Iterable[Node] | None = None) -> set[Tensor]:
+        """Return the tensors in which gradients from ``roots``, or from anywhere, would end."""
+        nodes = self.children if roots is None else self.below(roots)
+        return {node.variable for node in nodes if hasattr(node, "variable")}
+
     def exits(self, region: Collection[Node], path: Collection[Node]) -> set[Node]:
         """Return the nodes of ``path`` that ``region`` feeds directly, its own aside."""
         fed = (child for node in region for child in self.children[node])
@@ -45,36 +50,3 @@ def _closure(nodes: Iterable[Node], neighbours: dict[Node, list[Node]]) -> set[N
                 found.add(other)
                 todo.append(other)
     return found
-
-
-class Stages(NamedTuple):
-    """The first parts of one player's pass. The rest may be freed as it runs."""
-
-    forks: set[Node]
-    """The nodes by which the loss splits into terms, of which some are the player's alone."""
-    kept: set[Node]
-    """The nodes that a later player needs, and those that cannot be run apart from them."""
-    head: set[Node]
-    """Those of them that lie above the needed ones, and may be freed afterwards."""
-
-
-def stages(graph: Graph, path: set[Node], later: set[Node]) -> Stages:
-    """Split ``path``, the nodes of one player's pass, around those that ``later`` passes need.
-
-    Autograd runs every node that lies between a root and a target. So the nodes at which a part
-    ends must not feed one another, or it would run on into the next.
-    """
-
-    def overrun(region: set[Node]) -> set[Node]:
-        ends = graph.exits(region, path)
-        return graph.below(ends) & graph.above(p for end in ends for p in graph.parents[end])
-
-    common = {node for node in path & later if graph.children[node]}
-    leading = graph.above(common) & path
-    head = leading - graph.below(common)
-    forks = head & graph.above(n for n in head if graph.exits({n}, path) - leading)
-    forks = set() if overrun(forks) else forks
-    kept = leading - forks
-    while extra := overrun(kept) - kept:
-        kept |= extra
-    return Stages(forks, kept, head - forks)

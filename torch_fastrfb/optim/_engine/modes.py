@@ -18,8 +18,8 @@ from torch_fastrfb.prox.base import Indicator, as_prox
 def locator(bucket: Bucket) -> tuple[str | None, bool]:
     """Name the buffer that locates the iterate, and say whether it holds w − z rather than z."""
     name = None if bucket.frozen else bucket.rule.iterate(bucket.halfway)
-    unpinned = bucket.halfway and name == "start" and not bucket.group["extrapolated"]
-    return name, unpinned or (name == "offset" and name in bucket.rule.state_type.declared)
+    from_query = bucket.halfway and name == "start" and not bucket.group["extrapolated"]
+    return name, from_query or (name == "offset" and name in bucket.rule.state_type.declared)
 
 
 def iterate(bucket: Bucket) -> Vector:

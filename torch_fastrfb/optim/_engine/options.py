@@ -11,6 +11,7 @@ from torch_fastrfb._checks import flag, number, unknown
 from torch_fastrfb.optim._engine.bucket import Group
 from torch_fastrfb.optim._engine.driver import working_dtype
 from torch_fastrfb.optim.game import player
+from torch_fastrfb.optim.registry import optimizers
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.prox import _placed
 from torch_fastrfb.prox.base import as_prox, check_fits
@@ -56,8 +57,6 @@ def check_keys(rule: type[Rule], given: Group, defaults: Group, *, free_form: bo
 
 
 def _belongs_elsewhere(key: str) -> str:
-    from torch_fastrfb.optim.registry import optimizers
-
     owners = [name for name, kind in optimizers().items() if key in _keywords(kind)]
     if not owners:
         return ""

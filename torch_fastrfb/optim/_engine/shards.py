@@ -121,10 +121,10 @@ class Shards(Vector):
         super().__init__(list(map(local, tensors, params)))
         self.params = params
 
-    def gather(self, other: Vector) -> list[Tensor]:
+    def _gather(self, other: Vector) -> list[Tensor]:
         return [full(each) for each in map(join, other.parts, self.params)]
 
-    def scatter(self, wholes: list[Tensor]) -> Vector:
+    def _scatter(self, wholes: list[Tensor]) -> Vector:
         return Vector(list(map(part_of, wholes, self.params)))
 
 

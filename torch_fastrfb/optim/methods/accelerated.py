@@ -8,6 +8,7 @@ import math
 from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.methods.extragradient import FBF, TsengState
 from torch_fastrfb.optim.methods.reflected import OffsetState
+from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.state import Step, zeros
 from torch_fastrfb.optim.vector import Vector
@@ -17,7 +18,8 @@ class MomentumState(OffsetState):
     d: Vector = zeros(scaled=False)
 
 
-class AEG(FBF):
+@register
+class AEG(FBF, elementwise=True):
     """Accelerated extragradient, two gradients per iteration, for γ < 1/L. From w₀ = 0::
 
         xₖ   = J(zₖ − γF(zₖ) + (k+1)/(k+2)·γwₖ₋₁)
@@ -32,19 +34,20 @@ class AEG(FBF):
     """
 
     @classmethod
-    def forward_backward(cls, w: Vector, g: Vector, s: TsengState, t: Step, J: Resolvent) -> None:
+    def _forward_backward(cls, w: Vector, g: Vector, s: TsengState, t: Step, J: Resolvent) -> None:
         w.add_(s.r, (t.k + 1) / (t.k + 2))  # zₖ + (k+1)/(k+2)·γwₖ₋₁
         J.descend(w, g, s.pending)  # xₖ, and pending = zₖ + (k+1)/(k+2)·γwₖ₋₁ − xₖ
 
     @classmethod
-    def correct(cls, change: Vector, s: TsengState, t: Step) -> None:
+    def _correct(cls, change: Vector, s: TsengState, t: Step) -> None:
         k = t.k
         carried = (k > 1) * (k + 1) / (k + 2)  # w₀ = 0, though r already holds an estimate
         s.d.copy_(s.offset.add_(s.r, carried).sub_(s.pending))  # xₖ − xₖ₋₁
         s.offset.mul_((k + 1) / (k + 3)).sub_(change, (k + 2) / (k + 3))  # zₖ₊₁ − xₖ
 
 
-class APEG(GameOptimizer[MomentumState, Step]):
+@register
+class APEG(GameOptimizer[MomentumState, Step], elementwise=True):
     """Accelerated past extragradient, for γ ≤ 3/(2√29·L). From w₀ = 0::
 
         xₖ   = J(zₖ − γF(zₖ) + (k+1)/(k+2)·γwₖ₋₁)

@@ -6,15 +6,16 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.methods.extragradient import ExtraGradient
 from torch_fastrfb.optim.methods.fast import FastOGDA, FastRFB
 from torch_fastrfb.optim.methods.reflected import FRB
+from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.scaling import Adam
 from torch_fastrfb.prox.base import ProxLike
 
 
-class FastRFBAdam(FastRFB):
+@register
+class FastRFBAdam(FastRFB, elementwise=True):
     """:class:`FastRFB` with Adam scaling. For a GAN, try :class:`ReflectedAdam` first.
 
     It drifts about half as far as Adam at the same ``lr``, so start at twice Adam's.
@@ -63,7 +64,8 @@ class FastRFBAdam(FastRFB):
         self._build(params, own, prox, maximize, fused, **options)
 
 
-class FastOGDAAdam(FastOGDA):
+@register
+class FastOGDAAdam(FastOGDA, elementwise=True):
     """:class:`FastOGDA` with Adam scaling. The arguments are as for :class:`FastRFBAdam`.
 
     Example:
@@ -92,7 +94,8 @@ class FastOGDAAdam(FastOGDA):
         self._build(params, own, prox, maximize, fused, **options)
 
 
-class ExtraAdam(ExtraGradient):
+@register
+class ExtraAdam(ExtraGradient, elementwise=True):
     """:class:`ExtraGradient` with Adam scaling. Both of an iteration's gradients enter the moments.
 
     Example:
@@ -125,7 +128,8 @@ class ExtraAdam(ExtraGradient):
         self._build(params, own, prox, maximize, fused, **options)
 
 
-class OptimisticAdam(FRB):
+@register
+class OptimisticAdam(FRB, elementwise=True):
     """:class:`FRB` with Adam scaling: twice the current Adam step, less the previous one.
 
     Example:
@@ -154,9 +158,3 @@ class OptimisticAdam(FRB):
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
         own = {"lr": lr, **adam}
         self._build(params, own, prox, maximize, fused, **options)
-
-
-class AdamScaling(GameOptimizer):
-    """The mixin of 0.1, for the classes that users built on it. Set ``scaling`` instead."""
-
-    scaling = Adam()

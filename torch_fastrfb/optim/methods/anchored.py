@@ -13,6 +13,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_fastrfb._checks import number
 from torch_fastrfb.optim.base import GameOptimizer, TwoStepOptimizer
+from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.state import Options, State, Step, T, point, scalar, zeros
 from torch_fastrfb.optim.vector import Vector
@@ -61,7 +62,8 @@ def _look_ahead(w: Vector, s: PastAnchoredState, pull: Scalar, length: Scalar) -
     w.add_(s.offset)
 
 
-class ARG(GameOptimizer[PastAnchoredState, Step]):
+@register
+class ARG(GameOptimizer[PastAnchoredState, Step], elementwise=True):
     """Cai and Zheng's accelerated reflected gradient, for γ ≤ 1/(√24·L). From z₁ = z₀::
 
         xₖ   = 2zₖ − zₖ₋₁ + (z₀ − zₖ)/(k+1) − (z₀ − zₖ₋₁)/k
@@ -86,7 +88,8 @@ class ARG(GameOptimizer[PastAnchoredState, Step]):
         _look_ahead(w, s, 1 / (t.k + 2), 1.0)  # xₖ₊₁
 
 
-class PEAG(GameOptimizer[PastAnchoredState, Step]):
+@register
+class PEAG(GameOptimizer[PastAnchoredState, Step], elementwise=True):
     """Past extra-anchored gradient, for γ ≤ √(2/17)/L. From v = F(z₀), with τ = 1/(k+2)::
 
         a  = z + τ(z₀ − z)
@@ -138,7 +141,7 @@ class _Shrinking(GameOptimizer[Shrinks, ShrinkingStep]):
         self._build(params, own, prox, maximize, fused, **options)
 
     @classmethod
-    def tightness(cls, options: Options) -> float:
+    def _tightness(cls, options: Options) -> float:
         """The s₀·L of the step rule. Zero keeps the step constant."""
         return float(options["lr"] * (options["lipschitz"] or 0))
 
@@ -146,13 +149,13 @@ class _Shrinking(GameOptimizer[Shrinks, ShrinkingStep]):
     def check(cls, options: Options) -> None:
         if options["lipschitz"] is not None:
             number("lipschitz", options["lipschitz"], 0)
-            if (tightness := cls.tightness(options)) >= 0.75:
+            if (tightness := cls._tightness(options)) >= 0.75:
                 limit = options["lr"] * 0.75 / tightness
                 raise ValueError(f"lr must be in [0, {limit:g}) for this lipschitz")
 
     @classmethod
     def settings(cls, options: Options, count: Scalar) -> dict[str, Any]:
-        return {"tightness": cls.tightness(options)}
+        return {"tightness": cls._tightness(options)}
 
     @classmethod
     def adapt(cls, norms: list[Tensor], s: Shrinks, t: ShrinkingStep) -> None:
@@ -168,7 +171,7 @@ class _ExtraAnchored(TwoStepOptimizer[ExtraAnchoredState, T]):
     takes_prox = False
 
     @classmethod
-    def length(cls, s: ExtraAnchoredState, t: T) -> Scalar:
+    def _length(cls, s: ExtraAnchoredState, t: T) -> Scalar:
         """The step of this half, as a multiple of lr."""
         raise NotImplementedError
 
@@ -178,7 +181,7 @@ class _ExtraAnchored(TwoStepOptimizer[ExtraAnchoredState, T]):
             s.start.copy_(w)  # z
         else:
             w.copy_(s.start)  # z
-        w.lerp_(s.anchor, 1 / (t.k + 1)).sub_(g, cls.length(s, t))  # a − length·γF
+        w.lerp_(s.anchor, 1 / (t.k + 1)).sub_(g, cls._length(s, t))  # a − length·γF
         s.r.copy_(g)  # r = γF
         if t.half == 1:
             s.d.copy_(w).sub_(s.start)  # z⁺ − z
@@ -188,7 +191,8 @@ class _ExtraAnchored(TwoStepOptimizer[ExtraAnchoredState, T]):
         return "start" if halfway else None
 
 
-class EAG(_Shrinking[ExtraAnchoredState], _ExtraAnchored[ShrinkingStep]):
+@register
+class EAG(_Shrinking[ExtraAnchoredState], _ExtraAnchored[ShrinkingStep], elementwise=True):
     """Yoon and Ryu's extra anchored gradient, two gradients per iteration and no prox::
 
         w  = z + (z₀ − z)/(k+2) − sₖF(z)
@@ -217,11 +221,12 @@ class EAG(_Shrinking[ExtraAnchoredState], _ExtraAnchored[ShrinkingStep]):
         return 0.75 if cls.step_bound and _variable(options) else cls.step_bound
 
     @classmethod
-    def length(cls, s: ExtraAnchoredState, t: ShrinkingStep) -> Scalar:
+    def _length(cls, s: ExtraAnchoredState, t: ShrinkingStep) -> Scalar:
         return getattr(s, "ratio", 1.0)
 
 
-class NesterovEAG(_ExtraAnchored[Step]):
+@register
+class NesterovEAG(_ExtraAnchored[Step], elementwise=True):
     """Tran-Dinh's Nesterov form of EAG, two gradients per iteration and no prox, for γ ≤ 1/L::
 
         w  = z + (z₀ − z)/(k+2) − (k+1)/(k+2)·γF(z)
@@ -239,11 +244,12 @@ class NesterovEAG(_ExtraAnchored[Step]):
     step_bound = 1.0
 
     @classmethod
-    def length(cls, s: ExtraAnchoredState, t: Step) -> Scalar:
+    def _length(cls, s: ExtraAnchoredState, t: Step) -> Scalar:
         return t.k / (t.k + 1) if t.half == 0 else 1.0
 
 
-class HalpernOGDA(_Shrinking[HalpernState]):
+@register
+class HalpernOGDA(_Shrinking[HalpernState], elementwise=True):
     """EAG-V with the past gradient: one gradient per iteration, and no prox. From w₋₁ = z₀::
 
         wₖ   = zₖ + (z₀ − zₖ)/(k+2) − sₖF(wₖ₋₁)
@@ -278,5 +284,5 @@ class HalpernOGDA(_Shrinking[HalpernState]):
         _look_ahead(w, s, 1 / (t.k + 1), s.ratio)  # wₖ₊₁
 
     @classmethod
-    def tightness(cls, options: Options) -> float:
-        return 1 / math.sqrt(3) if options["lipschitz"] is None else 2 * super().tightness(options)
+    def _tightness(cls, options: Options) -> float:
+        return 1 / math.sqrt(3) if options["lipschitz"] is None else 2 * super()._tightness(options)

@@ -8,6 +8,7 @@ from torch.optim.optimizer import ParamsT
 from torch_fastrfb._checks import number
 from torch_fastrfb.optim.base import GameOptimizer, TwoStepOptimizer
 from torch_fastrfb.optim.methods.reflected import OffsetState
+from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.state import Options, S, State, Step, point, zeros
 from torch_fastrfb.optim.vector import Vector
@@ -38,7 +39,8 @@ class TsengState(State):
     """The first half's r. Only the second half changes r, so the first can be taken back."""
 
 
-class GDA(GameOptimizer[DescentState, Step]):
+@register
+class GDA(GameOptimizer[DescentState, Step], elementwise=True):
     """Gradient descent-ascent, z⁺ = J(z − γF(z)): the baseline that diverges on bilinear games.
 
     Example:
@@ -72,7 +74,7 @@ class _LookAhead(GameOptimizer[S, LookAheadStep]):
         self._build(params, own, prox, maximize, fused, **options)
 
     @classmethod
-    def look_ahead(cls, z: Vector, g: Vector, t: LookAheadStep, J: Resolvent) -> None:
+    def _look_ahead(cls, z: Vector, g: Vector, t: LookAheadStep, J: Resolvent) -> None:
         """z ← J_{γ/η}(z − g/η)."""
         J(z.sub_(g, 1 / t.eta), scale=1 / t.eta)
 
@@ -90,7 +92,10 @@ class _LookAhead(GameOptimizer[S, LookAheadStep]):
         return s.r.times(0.0) if t.first else s.r
 
 
-class ExtraGradient(_LookAhead[ExtraState], TwoStepOptimizer[ExtraState, LookAheadStep]):
+@register
+class ExtraGradient(
+    _LookAhead[ExtraState], TwoStepOptimizer[ExtraState, LookAheadStep], elementwise=True
+):
     """Korpelevich's extragradient method, two gradients per iteration, for γ < 1/L::
 
         w  = J_{γ/η}(z − γ/η·F(z))
@@ -124,7 +129,7 @@ class ExtraGradient(_LookAhead[ExtraState], TwoStepOptimizer[ExtraState, LookAhe
             s.r.copy_(g)  # r = γF(z), until there is a step to estimate from
         if t.half == 0:
             s.start.copy_(w)  # z
-            cls.look_ahead(w, g, t, J)  # w = J(z − γ/η·F(z))
+            cls._look_ahead(w, g, t, J)  # w = J(z − γ/η·F(z))
         else:
             J.descend(w.copy_(s.start), g, s.r)  # z⁺ = J(z − γF(w))
 
@@ -133,7 +138,8 @@ class ExtraGradient(_LookAhead[ExtraState], TwoStepOptimizer[ExtraState, LookAhe
         return "start" if halfway else None
 
 
-class OGDA(_LookAhead[OffsetState]):
+@register
+class OGDA(_LookAhead[OffsetState], elementwise=True):
     """Popov's optimistic gradient descent-ascent, for γ < 1/(2L). From w₀ = z₁::
 
         wₖ   = J_{γ/η}(zₖ − γ/η·F(wₖ₋₁))
@@ -157,11 +163,12 @@ class OGDA(_LookAhead[OffsetState]):
         else:
             J.descend(w.sub_(s.offset), g, s.r)  # zₖ₊₁ = J(zₖ − γF(wₖ))
         s.offset.copy_(w)
-        cls.look_ahead(w, g, t, J)  # wₖ₊₁ = J(zₖ₊₁ − γ/η·F(wₖ))
+        cls._look_ahead(w, g, t, J)  # wₖ₊₁ = J(zₖ₊₁ − γ/η·F(wₖ))
         s.offset.mul_(-1.0).add_(w)  # wₖ₊₁ − zₖ₊₁
 
 
-class FBF(TwoStepOptimizer[TsengState, Step]):
+@register
+class FBF(TwoStepOptimizer[TsengState, Step], elementwise=True):
     """Tseng's forward-backward-forward method, two gradients and one prox, for γ < 1/L::
 
         w  = J(z − γF(z))
@@ -183,12 +190,12 @@ class FBF(TwoStepOptimizer[TsengState, Step]):
         if t.half == 0:
             s.start.copy_(w)  # z
             s.past.copy_(g)  # γF(z)
-            cls.forward_backward(w, g, s, t, J)
+            cls._forward_backward(w, g, s, t, J)
             if t.first:
                 s.r.copy_(s.pending)  # r = γ(F(z) + ξ), until there is a second gradient
         else:
             change = g.sub_(s.past)  # γ(F(w) − F(z))
-            cls.correct(change, s, t)
+            cls._correct(change, s, t)
             s.r.copy_(s.pending).add_(change)  # r = γ(F(w) + ξ)
             w.add_(s.offset)  # z⁺
 
@@ -197,12 +204,12 @@ class FBF(TwoStepOptimizer[TsengState, Step]):
         return None if halfway else "offset"
 
     @classmethod
-    def forward_backward(cls, w: Vector, g: Vector, s: TsengState, t: Step, J: Resolvent) -> None:
+    def _forward_backward(cls, w: Vector, g: Vector, s: TsengState, t: Step, J: Resolvent) -> None:
         """The first line of the formula."""
         J.descend(w, g, s.pending)  # w = J(z − γF(z)) and pending = z − w
 
     @classmethod
-    def correct(cls, change: Vector, s: TsengState, t: Step) -> None:
+    def _correct(cls, change: Vector, s: TsengState, t: Step) -> None:
         """The last line: set the iterate's move and the next offset."""
         s.d.copy_(s.offset).sub_(s.pending)  # w − w⁻ = (z − w⁻) − (z − w)
         s.offset.copy_(change).mul_(-1.0)  # z⁺ − w = −γ(F(w) − F(z))

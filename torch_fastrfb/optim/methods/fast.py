@@ -9,6 +9,7 @@ from torch.optim.optimizer import ParamsT
 from torch_fastrfb._checks import flag, number
 from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.methods.restart import restart_due
+from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.state import Options, State, Step, scalar, zeros
 from torch_fastrfb.optim.vector import Vector
@@ -44,7 +45,7 @@ class _Inertial(GameOptimizer[FastState, FastStep]):
         number("alpha", options["alpha"], 2)
 
     @classmethod
-    def extrapolate(cls, w: Vector, s: FastState, t: FastStep) -> None:
+    def _extrapolate(cls, w: Vector, s: FastState, t: FastStep) -> None:
         """Move ``w`` from z⁺ to w⁺, given z⁺ − z in ``s.offset``."""
         k = s.age if t.restart else t.k
         s.offset.mul_(k / (k + t.alpha))
@@ -57,7 +58,8 @@ class _Inertial(GameOptimizer[FastState, FastStep]):
         return s.offset.times((k + t.alpha) / k).add_(s.r, t.c / k)  # ((k+α)·o + c·r)/k
 
 
-class FastRFB(_Inertial):
+@register
+class FastRFB(_Inertial, elementwise=True):
     """Fast Reflected Forward-Backward.
 
     From z = w and r = 0, for k = 1, 2, …::
@@ -115,7 +117,7 @@ class FastRFB(_Inertial):
         J(w, s.r.copy_(g))  # z⁺ = J(w + r − γF(w)) and r⁺ = γF(w) + γξ
         if J.proxes is not None:
             s.offset.add_(g.sub_(s.r))  # o + r − r⁺, which is z⁺ − z
-        cls.extrapolate(w, s, t)
+        cls._extrapolate(w, s, t)
 
     @classmethod
     def check(cls, options: Options) -> None:
@@ -144,7 +146,8 @@ class FastRFB(_Inertial):
         s.previous_residual = residual
 
 
-class FastOGDA(_Inertial):
+@register
+class FastOGDA(_Inertial, elementwise=True):
     """Fast Optimistic Gradient Descent Ascent, the explicit method.
 
     With w the paper's z̄, from z¹ = z⁰ = w⁰, for k = 1, 2, …::
@@ -192,7 +195,7 @@ class FastOGDA(_Inertial):
             w.add_(s.r.sub_(g), weight)  # zᵏ⁺¹ = wᵏ − weight·γ(F(wᵏ) − F(wᵏ⁻¹))
             s.offset.add_(s.r, weight)  # zᵏ⁺¹ − zᵏ
         s.r.copy_(g)  # r = γF(wᵏ)
-        cls.extrapolate(w, s, t)
+        cls._extrapolate(w, s, t)
 
     @classmethod
     def settings(cls, options: Options, count: Scalar) -> dict[str, Any]:

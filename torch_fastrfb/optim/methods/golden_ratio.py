@@ -9,6 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_fastrfb._checks import number
 from torch_fastrfb.optim.base import GameOptimizer
+from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.state import Options, State, Step, scalar, zeros
 from torch_fastrfb.optim.vector import Vector
@@ -32,7 +33,8 @@ class GoldenStep(Step):
     max_step: Scalar
 
 
-class GoldenRatio(GameOptimizer[GoldenState, GoldenStep]):
+@register
+class GoldenRatio(GameOptimizer[GoldenState, GoldenStep], elementwise=True):
     """Malitsky's adaptive golden ratio algorithm, which needs no Lipschitz constant.
 
     From z̄₀ = z₁ = J(z₀ − λ₀F(z₀)) and θ₀ = 1, with ρ = 1/φ + 1/φ²::

@@ -1,6 +1,7 @@
 """Methods that reflect the last gradient or the last iterate."""
 
 from torch_fastrfb.optim.base import GameOptimizer
+from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.state import State, Step, zeros
 from torch_fastrfb.optim.vector import Vector
@@ -19,7 +20,8 @@ class OffsetState(State):
     r: Vector = zeros()
 
 
-class FRB(GameOptimizer[PastState, Step]):
+@register
+class FRB(GameOptimizer[PastState, Step], elementwise=True):
     """Malitsky and Tam's forward-reflected-backward method, for γ < 1/(2L). From z₀ = z₁::
 
         zₖ₊₁ = J(zₖ − 2γF(zₖ) + γF(zₖ₋₁))
@@ -47,7 +49,8 @@ class FRB(GameOptimizer[PastState, Step]):
         return s.r.clone().add_(s.change)  # zₖ − zₖ₊₁
 
 
-class PFBF(FRB):
+@register
+class PFBF(FRB, elementwise=True):
     """Past forward-backward-forward, for γ < 1/(2L). From w₀ = z₁::
 
         wₖ   = J(zₖ − γF(wₖ₋₁))
@@ -63,7 +66,8 @@ class PFBF(FRB):
     """
 
 
-class RFB(GameOptimizer[OffsetState, Step]):
+@register
+class RFB(GameOptimizer[OffsetState, Step], elementwise=True):
     """Cevher and Vũ's reflected forward-backward method, for γ < (√2 − 1)/L. From z₀ = z₁::
 
         zₖ₊₁ = J(zₖ − γF(2zₖ − zₖ₋₁))

@@ -8,11 +8,13 @@ from torch.optim.optimizer import ParamsT
 
 from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.methods.reflection import ReflectedState, ReflectedStep, Reflection
+from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.scaling import Adam
 from torch_fastrfb.prox.base import ProxLike
 
 
-class ReflectedAdam(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
+@register
+class ReflectedAdam(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elementwise=True):
     """Adam for games. The iterate takes Adam's step, and :class:`Reflection` has the rule.
 
     It also loads the checkpoints of torch's Adam and AdamW.
@@ -40,7 +42,7 @@ class ReflectedAdam(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
     """
 
     scaling = Adam()
-    continues_adam = True
+    _continues_adam = True
 
     def __init__(
         self,

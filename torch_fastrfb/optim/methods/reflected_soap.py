@@ -1,9 +1,11 @@
 """ReflectedAdam, with each layer's step whitened."""
 
 from torch_fastrfb.optim.methods.reflected_adam import ReflectedAdam
+from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.whitening import Soap
 
 
+@register
 class ReflectedSOAP(ReflectedAdam):
     """:class:`Reflection` of :class:`Soap`'s step, with the arguments of :class:`ReflectedAdam`.
 
@@ -23,4 +25,4 @@ class ReflectedSOAP(ReflectedAdam):
     """
 
     scaling = Soap()
-    ramp = 75
+    _ramp = 75

@@ -40,8 +40,8 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
     in the paper, and no theorem covers this rule.
     """
 
-    carried = ("reach",)
-    ramp: ClassVar[float] = 4
+    _carried = ("reach",)
+    _ramp: ClassVar[float] = 4
     """The steps that it takes H to grow by one."""
 
     @classmethod
@@ -65,17 +65,19 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
             flag("simultaneous", options["simultaneous"])
 
     @classmethod
-    def lag(cls, options: Options, count: Scalar) -> Scalar:
+    def _lag(cls, options: Options, count: Scalar) -> Scalar:
         """Return ℓ, the mean age of the gradients in the optimizer's direction."""
         return mean_age(float(options["betas"][0]), count)
 
     @classmethod
     def settings(cls, options: Options, count: Scalar) -> dict[str, Any]:
         horizon = float(options["horizon"])
-        short = horizon - (1 + count / cls.ramp)  # count may be a tensor, so there is no min() here
+        short = horizon - (
+            1 + count / cls._ramp
+        )  # count may be a tensor, so there is no min() here
 
         def reach(count: Scalar) -> Scalar:
-            lag = cls.lag(options, count)
+            lag = cls._lag(options, count)
             return 2 * lag + 1.5 * (1 + lag) if options["simultaneous"] else 2 * lag
 
         return {

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_fastrfb import _compat
-from torch_fastrfb.optim._engine import checkpoint, shards, stepping
+from torch_fastrfb.optim._engine import capture, checkpoint, shards, stepping
 from torch_fastrfb.optim._engine.bucket import Group, Layout, States
 from torch_fastrfb.optim._engine.metrics import GRADIENT_NORM
 from torch_fastrfb.optim._engine.options import check_group, learning_rate
@@ -35,7 +35,7 @@ def _forwarded(name: str) -> Any:
     )
 
 
-class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
+class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elementwise=True):
     """Any optimizer, with each gradient taken where it is heading. See :class:`Reflection`.
 
     The iterate takes the steps that ``optimizer`` makes. The two share their groups and their
@@ -102,7 +102,7 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
         self.inner.zero_grad(set_to_none)
 
     @classmethod
-    def lag(cls, options: Options, count: Scalar) -> Scalar:
+    def _lag(cls, options: Options, count: Scalar) -> Scalar:
         beta = float(options["betas"][0] if "betas" in options else options.get("momentum") or 0)
         return mean_age(beta, count) * (beta if options.get("nesterov") else 1)
 
@@ -144,7 +144,7 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
     @_compat.never_compiled
     @torch.no_grad()
     def _move(self) -> set[Tensor]:
-        stepping.refuse_capture(self._rule)
+        capture.refuse(self._rule)
         groups, states = [self._options(group) for group in self.param_groups], self._states
         batches, paused = [], []
         for group in groups:

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch_fastrfb._checks import canonical, unknown
 from torch_fastrfb.optim import GameOptimizer
-from torch_fastrfb.optim.registry import is_method, optimizers
-from torch_fastrfb.solvers.bilinear import BilinearSaddle
+from torch_fastrfb.optim.base import is_method
+from torch_fastrfb.optim.registry import optimizers
 from torch_fastrfb.solvers.methods.apd import APD
 from torch_fastrfb.solvers.methods.base import Method
 from torch_fastrfb.solvers.methods.halpern import RestartedHalpern
@@ -15,7 +15,8 @@ from torch_fastrfb.solvers.methods.implicit import FastOGDAFlow, ImplicitFastOGD
 from torch_fastrfb.solvers.methods.nonergodic import NonErgodic
 from torch_fastrfb.solvers.methods.primal_dual import ChambollePock, CondatVu, ProjectedPrimalDual
 from torch_fastrfb.solvers.methods.rules import RestartedFastRFB, RuleMethod
-from torch_fastrfb.solvers.problems import Problem
+from torch_fastrfb.solvers.problems.base import Problem
+from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
 
 _METHODS: dict[str, type[Method]] = {
     "apd": APD,

@@ -6,7 +6,6 @@ from typing import Any
 
 from torch_fastrfb._checks import canonical, number
 from torch_fastrfb.solvers._data import Point
-from torch_fastrfb.solvers.bilinear import BilinearSaddle
 from torch_fastrfb.solvers.methods.base import (
     MARGIN,
     Method,
@@ -16,7 +15,8 @@ from torch_fastrfb.solvers.methods.base import (
     require,
     strong_convexity,
 )
-from torch_fastrfb.solvers.problems import Problem
+from torch_fastrfb.solvers.problems.base import Problem
+from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
 
 
 class APD(Method):

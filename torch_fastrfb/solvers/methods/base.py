@@ -12,8 +12,8 @@ from torch import Tensor
 from torch_fastrfb._checks import number
 from torch_fastrfb._compile import compiled
 from torch_fastrfb.solvers._data import Point
-from torch_fastrfb.solvers.bilinear import BilinearSaddle
-from torch_fastrfb.solvers.problems import Problem
+from torch_fastrfb.solvers.problems.base import Problem
+from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
 
 UNROLL = 5
 """Iterations in one compiled call."""

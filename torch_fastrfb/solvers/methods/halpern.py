@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.optim.methods.restart import restart_due
-from torch_fastrfb.solvers import batches
 from torch_fastrfb.solvers._data import Point
 from torch_fastrfb.solvers.methods.base import BilinearMethod, Tensors
-from torch_fastrfb.solvers.problems import Problem
-from torch_fastrfb.solvers.smooth import is_quadratic
-from torch_fastrfb.solvers.units import Units
+from torch_fastrfb.solvers.problems import batches
+from torch_fastrfb.solvers.problems.base import Problem
+from torch_fastrfb.solvers.problems.smooth import is_quadratic
+from torch_fastrfb.solvers.problems.units import Units
 
 _MARGIN = 0.998
 _RESTARTS = {"stall": 0.8, "share": 0.2}
@@ -21,7 +21,15 @@ _RESTARTS = {"stall": 0.8, "share": 0.2}
 _BALANCE = 0.3
 """How far the primal weight heeds the residuals, beside the distances."""
 _LEAST_DAMPING = 0.3
-_PER_PROBLEM = ("state", "anchor", "weight", "first_weight", "damping", "push", "born")
+_PER_PROBLEM = (
+    "state",
+    "anchor",
+    "weight",
+    "first_weight",
+    "damping",
+    "stall_correction",
+    "restarted_at",
+)
 
 
 class RestartedHalpern(BilinearMethod):
@@ -54,7 +62,10 @@ class RestartedHalpern(BilinearMethod):
         self.units = Units(self.problem)
         cost, rhs = self.units.forces
         self.first_weight = self.weight = torch.where((cost > 0) & (rhs > 0), cost / rhs, 1.0)
-        self.damping, self.push = torch.ones_like(self.weight), torch.zeros_like(self.weight)
+        self.damping, self.stall_correction = (
+            torch.ones_like(self.weight),
+            torch.zeros_like(self.weight),
+        )
 
     def tune(self) -> None:
         problem, units, h = self.problem, self.units, self.problem.smooth[0]
@@ -78,17 +89,17 @@ class RestartedHalpern(BilinearMethod):
 
     def initial(self, point: Point) -> Tensors:
         self.anchor = point if self.H is None else [*point, point[0].clone()]
-        self.born: Any = torch.zeros_like(self.weight) if self.problem.batch else 0
+        self.restarted_at: Any = torch.zeros_like(self.weight) if self.problem.batch else 0
         self.residuals = [torch.full_like(self.weight, math.inf)] * 2
         """‖T(z) − z‖ at the last restart, and at the last review."""
         return {name: [part.clone() for part in self.anchor] for name in ("z", "image", "source")}
 
     def schedule(self) -> Sequence[float]:
-        return (self.k if self.problem.batch else 1 / (self.k - self.born + 1),)
+        return (self.k if self.problem.batch else 1 / (self.k - self.restarted_at + 1),)
 
     def iterate(self, state: Tensors, *numbers: Any) -> Tensors:
         problem, (tau, sigma), z = self.problem, self.steps, state["z"]
-        pull = 1 / (numbers[0] + 1 - self.born) if problem.batch else numbers[0]
+        pull = 1 / (numbers[0] + 1 - self.restarted_at) if problem.batch else numbers[0]
         descent = problem.primal(z[0 if self.H is None else 2], z[1])
         x = self._resolve(0, torch.addcmul(z[0], tau, descent, value=-1))
         ahead = z[0].lerp(x, 2.0)
@@ -130,7 +141,7 @@ class RestartedHalpern(BilinearMethod):
 
         now = residual()
         at_restart, previous = self.residuals
-        due = restart_due(now, at_restart, previous, self.k - self.born, total, **_RESTARTS)
+        due = restart_due(now, at_restart, previous, self.k - self.restarted_at, total, **_RESTARTS)
         if not due.any():
             self.residuals = [at_restart, now]
             return
@@ -145,7 +156,7 @@ class RestartedHalpern(BilinearMethod):
         self.anchor = [new.where(due, old) for new, old in zip(image, self.anchor, strict=True)]
         z = [new.where(due, old) for new, old in zip(image, self.state["z"], strict=True)]
         self.state = self.state | {"z": z}
-        self.born = self.born.where(~due, self.k) if problem.batch else self.k
+        self.restarted_at = self.restarted_at.where(~due, self.k) if problem.batch else self.k
         now = residual()
         self.residuals = [now.where(due, at_restart), now]
 
@@ -154,14 +165,14 @@ class RestartedHalpern(BilinearMethod):
         problem, weight, scales = self.problem, self.weight, self.units.scales
         dx, dy, *dv = (new - old for new, old in zip(self.state["image"], self.anchor, strict=True))
         moved_x, moved_y = problem.norm(dx / scales[0]), problem.norm(dy / scales[1])
-        # A side that stands still gives no ratio. It gets a push that grows while it lasts.
+        # A side that stands still gives no ratio. It gets a correction that grows while it lasts.
         side = moved_y.sign() - moved_x.sign()
-        stood = side * (2 * side * self.push).clamp(math.log(4), math.log(1e4))
-        self.push = stood.where(due, self.push)
+        stalled = side * (2 * side * self.stall_correction).clamp(math.log(4), math.log(1e4))
+        self.stall_correction = stalled.where(due, self.stall_correction)
         # Distances alone can feed on themselves, since a side with a small step travels little.
         left_x, left_y = self.units.residuals(tangent)
         balance = _BALANCE * _log_ratio(weight * left_y, left_x)
-        of_weight = _log_ratio(moved_y, weight * moved_x) + stood + balance
+        of_weight = _log_ratio(moved_y, weight * moved_x) + stalled + balance
         if self.H is None:
             return of_weight, torch.zeros_like(of_weight)
         stiff = problem.inner(self.curvatures[0] * dx, dx).sqrt()

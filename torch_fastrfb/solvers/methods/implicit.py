@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_fastrfb._checks import number
 from torch_fastrfb.solvers._data import Point, flatten, length, unflatten
 from torch_fastrfb.solvers.methods.base import Method, Tensors, require
-from torch_fastrfb.solvers.problems import Problem
+from torch_fastrfb.solvers.problems.base import Problem
 
 _DENSE_LIMIT = 4000
 

@@ -16,7 +16,7 @@ from torch_fastrfb.solvers.methods.base import (
     require,
     strong_convexity,
 )
-from torch_fastrfb.solvers.problems import Problem
+from torch_fastrfb.solvers.problems.base import Problem
 
 
 class NonErgodic(BilinearMethod):

@@ -11,7 +11,7 @@ from torch_fastrfb.optim._engine import driver
 from torch_fastrfb.optim.methods.fast import FastRFB
 from torch_fastrfb.solvers._data import Point
 from torch_fastrfb.solvers.methods.base import MARGIN, Method, Tensors, optional_step, require
-from torch_fastrfb.solvers.problems import Problem
+from torch_fastrfb.solvers.problems.base import Problem
 
 _QUERY = "query point"
 
@@ -37,7 +37,8 @@ class RuleMethod(Method):
             raise ValueError(f"{name} has no provably safe step; pass lr")
         self.steps_follow_constants = lr is None and self.bound != math.inf
         self.proxes = None if problem.unconstrained else problem.proxes
-        self.fields, self.scalars = rule.fields(self.options), list(rule.scalars(self.options))
+        self.fields = rule.fields(self.options)
+        self.scalars = [name for name, field in self.fields.items() if field.kind == "scalar"]
         if any(field.source for field in self.fields.values()):
             raise ValueError(f"{name} is for the layers of a network; use 'auto'")
         if self.proxes is not None and rule.iterate(halfway=False) == "offset":

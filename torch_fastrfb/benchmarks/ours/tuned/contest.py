@@ -23,7 +23,7 @@ class _Unreflected(ReflectedSOAP):
     """With a horizon of 1 and no lag to make up for, the query point is the iterate."""
 
     @classmethod
-    def lag(cls, options: Any, count: Any) -> float:
+    def _lag(cls, options: Any, count: Any) -> float:
         return 0.0
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from torch_fastrfb.solvers.bilinear import BilinearSaddle
+from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
 from torch_fastrfb.solvers.result import MESSAGES, BatchResult, Result, Status
 
 

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.prox import _geometry
-from torch_fastrfb.solvers import batches
 from torch_fastrfb.solvers._data import Point
-from torch_fastrfb.solvers.bilinear import BilinearSaddle
-from torch_fastrfb.solvers.equilibration import curvature_bound, equilibrate
-from torch_fastrfb.solvers.operators import Matrix
-from torch_fastrfb.solvers.smooth import is_quadratic
+from torch_fastrfb.solvers.problems import batches
+from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
+from torch_fastrfb.solvers.problems.equilibration import curvature_bound, equilibrate
+from torch_fastrfb.solvers.problems.operators import Matrix
+from torch_fastrfb.solvers.problems.smooth import is_quadratic
 
 
 class Units:

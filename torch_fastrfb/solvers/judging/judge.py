@@ -7,13 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fastrfb.solvers import batches, certificates
 from torch_fastrfb.solvers._data import Point
-from torch_fastrfb.solvers.accuracy import Accuracy
-from torch_fastrfb.solvers.bilinear import BilinearSaddle
+from torch_fastrfb.solvers.judging import certificates
+from torch_fastrfb.solvers.judging.accuracy import Accuracy
 from torch_fastrfb.solvers.methods.base import Method
+from torch_fastrfb.solvers.problems import batches
+from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
+from torch_fastrfb.solvers.problems.units import Units
 from torch_fastrfb.solvers.result import Status
-from torch_fastrfb.solvers.units import Units
 
 _PROVE_EVERY = 10
 """Checks between attempts to prove that there is no solution."""
@@ -75,7 +76,7 @@ class Judge:
         point, tangent, residual = problem.certify(raw, self.method.resolved)
         sound = residual < self._limit
         for part in point:
-            sound = sound & (problem.largest(part.abs()) < math.inf)
+            sound = sound & (problem._largest(part.abs()) < math.inf)
         check = self._check(point, tangent, residual, sound, [Ending("diverged", ~sound)])
         if self.checks % _PROVE_EVERY == 0 and isinstance(problem, BilinearSaddle):
             check.endings.extend(self._proofs(raw, previous))
@@ -90,7 +91,7 @@ class Judge:
         elif self.relative:
             error = rank = self._accuracy.overall(self.units, point, tangent)
             near = error <= self.tol  # the details cost more than the rest of a check
-            if self.units.problem.explicit and near.any():
+            if self.units.problem._explicit and near.any():
                 details = self._accuracy.in_detail(self.units, (point, tangent), self.tol, near)
                 error = torch.maximum(error, details).where(near, error)
                 rank = (self.tol / (1 + 1 / error)).where(near, rank)

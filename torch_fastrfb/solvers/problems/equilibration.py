@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_fastrfb.solvers.bilinear import BilinearSaddle
-from torch_fastrfb.solvers.estimates import top_eigenvalue, top_eigenvalues
-from torch_fastrfb.solvers.operators import Matrix
-from torch_fastrfb.solvers.smooth import is_quadratic
+from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
+from torch_fastrfb.solvers.problems.estimates import top_eigenvalue, top_eigenvalues
+from torch_fastrfb.solvers.problems.operators import Matrix
+from torch_fastrfb.solvers.problems.smooth import is_quadratic
 
 _GEOMETRIC_ROUNDS = _RUIZ_ROUNDS = 10
 _NEGLIGIBLE, _RIDGE = 1e-8, 0.3

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.solvers._data import probe
-from torch_fastrfb.solvers.minres import minres
-from torch_fastrfb.solvers.operators import Matrix
+from torch_fastrfb.solvers.gradients.minres import minres
+from torch_fastrfb.solvers.problems.operators import Matrix
 
 Linear = Callable[[Tensor], Tensor]
 _DENSE_SIDE, _DENSE_ENTRIES = 1500, 1 << 26

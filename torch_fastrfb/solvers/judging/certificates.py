@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.prox import _geometry
-from torch_fastrfb.solvers.operators import LinearOperator, Matrix
-from torch_fastrfb.solvers.smooth import is_quadratic
-from torch_fastrfb.solvers.units import Units
+from torch_fastrfb.solvers.problems.operators import LinearOperator, Matrix
+from torch_fastrfb.solvers.problems.smooth import is_quadratic
+from torch_fastrfb.solvers.problems.units import Units
 
 _REACH = {torch.float64: 1e8, torch.float32: 1e4}
 """A ray must rule out every point up to this multiple of the problem's scale."""
@@ -28,14 +28,14 @@ def ray(units: Units, index: int, move: Tensor, other: Tensor) -> tuple[Tensor, 
     Return whether it is one, for each problem, and the nearest admissible direction of length 1.
     """
     problem, scale = units.problem, units.scales[index]
-    move = (move / problem.largest((move / scale).abs())).nan_to_num(0, 0, 0)
+    move = (move / problem._largest((move / scale).abs())).nan_to_num(0, 0, 0)
     hopeful, d = _attempt(units, index, move, other, strictly=False)
     proven = torch.zeros_like(hopeful)
     for dust in _DUST[move.dtype] if hopeful.any() else ():
         kept = problem.proxes[index].block_mean((move / scale).abs()) > dust
         holds, cleaned = _attempt(units, index, move * kept, other, strictly=True)
         proven, d = proven | holds, d.where(proven, cleaned)
-    d = d / problem.largest(d.abs())
+    d = d / problem._largest(d.abs())
     return proven, d / problem.norm(d)
 
 
@@ -56,12 +56,12 @@ def _attempt(
     proven = (gain > noise) & (term is None or is_quadratic(term))
     # What is left of the pull could be met by a far enough point of the other side.
     left, scale = (pull - admitted).abs(), units.scales[1 - index]
-    distance = problem.largest((other / scale).abs()) + units.forces[index] / units.norm
+    distance = problem._largest((other / scale).abs()) + units.forces[index] / units.norm
     proven &= gain > (_REACH[dtype] if strictly else 1.0) * distance * problem.norm(scale * left)
     if strictly and isinstance(problem.A, Matrix):
         size = (problem.A.magnitudes.adjoint if index else problem.A.magnitudes.forward)(d.abs())
         blocks = problem.proxes[1 - index].block_mean
-        proven &= problem.largest(blocks(scale * (left - _CANCELLED[dtype] * size))) <= 0
+        proven &= problem._largest(blocks(scale * (left - _CANCELLED[dtype] * size))) <= 0
         # Rounding in the pull, times a wide bound, is no gain.
         unsure = (answers / pull).nan_to_num(0, 0, 0).abs() if answers.shape == pull.shape else 0
         proven &= gain > 16 * torch.finfo(dtype).eps * problem.total(unsure * size)

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_fastrfb.cones import Free
 from torch_fastrfb.prox.base import Prox, ProxLike, as_prox, check_fits
 from torch_fastrfb.solvers._data import Point, checked
-from torch_fastrfb.solvers.estimates import Lipschitz
-from torch_fastrfb.solvers.smooth import check_scalar, gradients
+from torch_fastrfb.solvers.problems.estimates import Lipschitz
+from torch_fastrfb.solvers.problems.smooth import check_scalar, gradients
 
 
 class Problem(ABC):
@@ -62,7 +62,7 @@ class Problem(ABC):
         """Sum each problem's terms. For a batch, this and what follows give a column."""
         return terms.flatten(1).sum(1, keepdim=True) if self.batch else terms.sum()
 
-    def largest(self, sizes: Tensor) -> Tensor:
+    def _largest(self, sizes: Tensor) -> Tensor:
         """Return each problem's largest entry, or 0 if it has none."""
         if not sizes.numel():
             return self.total(sizes)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.solvers._data import Point, probe
-from torch_fastrfb.solvers.adjoint import Adjoint, Linear
-from torch_fastrfb.solvers.conditions import Conditions
-from torch_fastrfb.solvers.units import Units
+from torch_fastrfb.solvers.gradients.adjoint import Adjoint, Linear
+from torch_fastrfb.solvers.gradients.conditions import Conditions
+from torch_fastrfb.solvers.problems.units import Units
 
 _KINK = 10
 """A kink within this many residuals of the solution may lie on either side of it."""

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.solvers._data import Given, Point, checked, distance, length, probe
-from torch_fastrfb.solvers.estimates import Lipschitz, top_eigenvalue
-from torch_fastrfb.solvers.operators import LinearOperator, Matrix, as_operator
+from torch_fastrfb.solvers.problems.estimates import Lipschitz, top_eigenvalue
+from torch_fastrfb.solvers.problems.operators import LinearOperator, Matrix, as_operator
 
 
 class Smooth:
@@ -80,7 +80,7 @@ class Quadratic(Smooth):
         checked(name, self.H.domain if self.H and self.linear is None else self.linear, x)
 
     @property
-    def leading(self) -> Tensor | None:
+    def _leading(self) -> Tensor | None:
         """Return H or ``linear``, whichever has an entry for each problem of a batch."""
         if isinstance(self.H, Matrix) and self.H.matrix.ndim == 3:
             return self.H.matrix

@@ -6,11 +6,11 @@ import math
 import torch
 from torch import Tensor
 
-from torch_fastrfb.solvers import batches
 from torch_fastrfb.solvers._data import Point
-from torch_fastrfb.solvers.operators import Matrix
-from torch_fastrfb.solvers.smooth import is_quadratic
-from torch_fastrfb.solvers.units import Units
+from torch_fastrfb.solvers.problems import batches
+from torch_fastrfb.solvers.problems.operators import Matrix
+from torch_fastrfb.solvers.problems.smooth import is_quadratic
+from torch_fastrfb.solvers.problems.units import Units
 
 _ALLOWANCE = 10
 """One row, one column or the gap may be this much further off than the whole residual."""
@@ -36,9 +36,9 @@ class Accuracy:
         x, y = (units.norm * problem.norm(z / s) for z, s in zip(point, units.scales, strict=True))
         # Where the data give no size, the run's own must do. Nor may a loose row or a wide
         # bound, which says nothing of the solution, excuse a violation.
-        pull, push = self._peak(torch.maximum(y, lengths[0]), x)
+        pull, reached = self._peak(torch.maximum(y, lengths[0]), x)
         cost, rhs = units.forces
-        sizes = [cost.where(cost > 0, pull), torch.minimum(rhs.where(rhs > 0, push), push)]
+        sizes = [cost.where(cost > 0, pull), torch.minimum(rhs.where(rhs > 0, reached), reached)]
         # Data that are only rounding errors of the terms beside them give no size either.
         noise = _rounding(x)
         sizes = [
@@ -60,7 +60,7 @@ class Accuracy:
             prox.block_mean((z / scale).abs())
             for prox, z, scale in zip(problem.proxes, point, units.scales, strict=True)
         ]
-        tops = [problem.largest(size.expand_as(z)) for size, z in zip(sizes, point, strict=True)]
+        tops = [problem._largest(size.expand_as(z)) for size, z in zip(sizes, point, strict=True)]
         for shares in _cuts(tol):
             if not (near & (error > tol)).any():
                 break
@@ -86,12 +86,12 @@ class Accuracy:
             data = data + (tangent[side] - force).abs()  # the prox's part of the residual
             blocks = problem.proxes[side].block_mean
             products, data, left = (blocks(scale * each) for each in (products, data, left))
-            top = problem.largest(products.expand_as(z))
+            top = problem._largest(products.expand_as(z))
             dust = _DUST * top.where(top > 0, self._peaks[side])
             left = (left - data.where(data <= dust, 0.0)).clamp(min=0)
             unmet = tol * _share(left, data / 2 + 4 * eps * products).where(data > dust, 0.0)
             error = torch.maximum(_share(left, products + data) / _ALLOWANCE, unmet)
-            errors.append(problem.largest(error.expand_as(z)))
+            errors.append(problem._largest(error.expand_as(z)))
         errors.append(_share(gap, _worth(units, point)) / _ALLOWANCE)
         return functools.reduce(torch.maximum, errors).nan_to_num(math.inf, math.inf)
 

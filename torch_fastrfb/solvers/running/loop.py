@@ -12,17 +12,18 @@ from tqdm.auto import tqdm
 
 from torch_fastrfb._checks import count, flag, number
 from torch_fastrfb.optim import GameOptimizer
-from torch_fastrfb.solvers import methods, unbounded
+from torch_fastrfb.solvers import methods
 from torch_fastrfb.solvers._data import Point, checked
-from torch_fastrfb.solvers.bilinear import BilinearSaddle
-from torch_fastrfb.solvers.conditions import Conditions
-from torch_fastrfb.solvers.derivative import differentiate
-from torch_fastrfb.solvers.judge import Judge
+from torch_fastrfb.solvers.gradients.conditions import Conditions
+from torch_fastrfb.solvers.gradients.derivative import differentiate
+from torch_fastrfb.solvers.judging import unbounded
+from torch_fastrfb.solvers.judging.judge import Judge
 from torch_fastrfb.solvers.methods.base import UNROLL
 from torch_fastrfb.solvers.methods.halpern import RestartedHalpern
 from torch_fastrfb.solvers.methods.rules import RestartedFastRFB
-from torch_fastrfb.solvers.problems import Problem
-from torch_fastrfb.solvers.runs import BatchRun, Run
+from torch_fastrfb.solvers.problems.base import Problem
+from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
+from torch_fastrfb.solvers.running.runs import BatchRun, Run
 
 
 def solve(

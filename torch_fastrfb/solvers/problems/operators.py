@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_fastrfb._checks import number
 from torch_fastrfb.solvers._data import checked, dot, length, probe
-from torch_fastrfb.solvers.estimates import top_eigenvalue
+from torch_fastrfb.solvers.problems.estimates import top_eigenvalue
 
 
 class LinearOperator:

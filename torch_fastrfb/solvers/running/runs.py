@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.solvers._data import Point, distance, length
-from torch_fastrfb.solvers.judge import Check, Judge
+from torch_fastrfb.solvers.judging.judge import Check, Judge
 from torch_fastrfb.solvers.methods.base import Method
 from torch_fastrfb.solvers.methods.halpern import RestartedHalpern
 from torch_fastrfb.solvers.result import CROSSED, MESSAGES, BatchResult, History, Result, Status

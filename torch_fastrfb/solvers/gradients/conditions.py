@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.prox.base import Prox
-from torch_fastrfb.solvers import batches
 from torch_fastrfb.solvers._data import Point
-from torch_fastrfb.solvers.bilinear import BilinearSaddle, Composite
-from torch_fastrfb.solvers.operators import Matrix
-from torch_fastrfb.solvers.problems import Problem
+from torch_fastrfb.solvers.problems import batches
+from torch_fastrfb.solvers.problems.base import Problem
+from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle, Composite
+from torch_fastrfb.solvers.problems.operators import Matrix
 
 
 class Conditions:
@@ -69,7 +69,7 @@ class Conditions:
         def envelope(prox: Prox, u: Tensor, step: Tensor, kept: Any = None) -> Tensor:
             near = prox(u, step)
             near = near if kept is None else near.where(kept, near.detach())
-            return problem.penalty(prox, near) + problem.total((near - u) ** 2 / (2 * step))
+            return problem._penalty(prox, near) + problem.total((near - u) ** 2 / (2 * step))
 
         f, g = problem.proxes
         if not isinstance(problem, Composite):

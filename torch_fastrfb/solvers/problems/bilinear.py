@@ -12,11 +12,11 @@ from torch_fastrfb.cones import Cone, Free, NonNegative, Product
 from torch_fastrfb.prox import Box, _geometry
 from torch_fastrfb.prox._wrappers import Masked, Rowwise
 from torch_fastrfb.prox.base import Indicator, Prox, ProxLike, as_prox, is_built_in
-from torch_fastrfb.solvers import batches
 from torch_fastrfb.solvers._data import Given, Point, checked
-from torch_fastrfb.solvers.operators import LinearOperator, Matrix, as_operator
-from torch_fastrfb.solvers.problems import Problem
-from torch_fastrfb.solvers.smooth import Quadratic, Smooth, is_quadratic
+from torch_fastrfb.solvers.problems import batches
+from torch_fastrfb.solvers.problems.base import Problem
+from torch_fastrfb.solvers.problems.operators import LinearOperator, Matrix, as_operator
+from torch_fastrfb.solvers.problems.smooth import Quadratic, Smooth, is_quadratic
 
 SmoothLike = Smooth | Callable[[Tensor], Tensor]
 
@@ -54,8 +54,8 @@ class BilinearSaddle(Problem):
                 f=batches.bounds(f),
                 g=batches.bounds(g),
                 b=b if getattr(b, "ndim", 0) == 2 else None,
-                h=getattr(h, "leading", None),
-                ell=getattr(ell, "leading", None),
+                h=getattr(h, "_leading", None),
+                ell=getattr(ell, "_leading", None),
             )
             if self.batch and self.A.matrix.ndim == 2:
                 self.A = Matrix(self.A.matrix, self.batch)
@@ -117,7 +117,7 @@ class BilinearSaddle(Problem):
         return -self.dual(*point) if index else self.primal(*point)
 
     @property
-    def explicit(self) -> bool:
+    def _explicit(self) -> bool:
         """Whether F is given by matrices and vectors."""
         terms = [term for term in self.smooth if term is not None]
         quadratic = all(type(t) is Quadratic and isinstance(t.H, Matrix | None) for t in terms)
@@ -125,7 +125,7 @@ class BilinearSaddle(Problem):
 
     @property
     def built_in(self) -> bool:
-        return self.explicit and all(map(is_built_in, self.proxes))
+        return self._explicit and all(map(is_built_in, self.proxes))
 
     @property
     def curvatures(self) -> list[float]:
@@ -161,12 +161,12 @@ class BilinearSaddle(Problem):
         return self.A.forward(x) if self.b is None else self.A.forward(x) - self.b
 
     def _cost(self, index: int, part: Tensor) -> Tensor:
-        term, cost = self.smooth[index], self.penalty(self.proxes[index], part)
+        term, cost = self.smooth[index], self._penalty(self.proxes[index], part)
         if is_quadratic(term):
             return cost + self.total(term.terms(part))
         return cost if term is None else cost + term.function(part)
 
-    def penalty(self, prox: Prox, part: Tensor) -> Tensor:
+    def _penalty(self, prox: Prox, part: Tensor) -> Tensor:
         """Return a prox's function, with a constraint counted as met."""
         while isinstance(prox, Masked | Rowwise):
             prox = prox.inner
@@ -208,7 +208,7 @@ class Composite(BilinearSaddle):
 
     def measures(self, point: Point) -> dict[str, Tensor]:
         x, slack = point[0], self._slack(point[0])
-        objective = self._cost(0, x) + self.penalty(self.g, slack)
+        objective = self._cost(0, x) + self._penalty(self.g, slack)
         if isinstance(self.g, Indicator):
             return {"objective": objective, "feasibility": self._violation(self.g, slack)}
         return {"objective": objective, "feasibility": torch.zeros_like(objective)}

@@ -1,0 +1,1 @@
+"""Deciding a status, on the user's own data."""

@@ -1,0 +1,5 @@
+"""What can be stated: problems, their operators and smooth terms, and their units."""
+
+from torch_fastrfb.solvers.problems.base import Inclusion, Problem, Saddle
+
+__all__ = ["Inclusion", "Problem", "Saddle"]
