@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint format
+.PHONY: demo test gpu lint format
 
 demo: .venv/.installed
 	$(BIN)/fastrfb demo
 
 test: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+gpu: .venv/.installed-dev
+	$(BIN)/python -m tests.gpu_report
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

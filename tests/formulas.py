@@ -201,7 +201,8 @@ def reflection(direction, J, z, lr, beta, horizon, ramp, simultaneous=True):
         yield w, z
 
 
-def reflected_adam(F, J, z, lr, betas, horizon, ramp=4, **options):
+def reflected_adam(F, J, z, lr, betas, horizon, simultaneous=True, ramp=4, **options):
+    options["simultaneous"] = simultaneous
     return adam_scaled(reflection)(
         F, J, z, lr, betas, beta=betas[0], horizon=horizon, ramp=ramp, **options
     )
@@ -221,7 +222,7 @@ def reflected_soap(F, J, z, lr, betas, horizon, eps=1e-8):
         g, t = F(w), t + 1
         m, v = betas[0] * m + (1 - betas[0]) * g, betas[1] * v + (1 - betas[1]) * g**2
         m_hat, v_hat = m / (1 - betas[0] ** t), v / (1 - betas[1] ** t)
-        share = (10 * means(w**2).sqrt() / (t * lr)).clamp(max=1) ** 2
+        share = (5 * means(w**2).sqrt() / (t * lr)).clamp(max=1) ** 2
         return m_hat / ((v_hat + 0.1 * means(v_hat)).sqrt() + eps) + share * m_hat / (
             v_hat.sqrt() + eps
         )

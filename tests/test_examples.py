@@ -34,6 +34,7 @@ CHECKS = {
         {},
         lambda w: w["plain"] < 0.7 and abs(w["constrained"] - 0.9) < 0.01,
     ),
+    "adversarial_autoencoder": ({"steps": 400}, lambda errors: errors[0] < 0.7 * errors[1]),
     "qp_layer": ({"steps": 60}, lambda errors: errors[1] < errors[0] / 10),
     "denoising": ({"side": 64}, lambda psnr: psnr["denoised"] > psnr["noisy"] + 4),
     "enclosing_circle": ({}, lambda pair: pair[0] == pytest.approx(pair[1], abs=1e-5)),

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests import gpu_report
 from torch_fastrfb.benchmarks.harness import results
 from torch_fastrfb.benchmarks.harness import run as harness
 from torch_fastrfb.benchmarks.papers import fast_ogda, fast_rfb, lower_bound
@@ -16,6 +17,13 @@ n: 6
 iterations: 20
 alphas: [3.5]
 """
+
+
+@pytest.fixture(autouse=True)
+def _without_pictures(request, monkeypatch):
+    """Drawing takes most of a tiny run's time."""
+    if "files" not in request.fixturenames and request.node.name != "test_demo":
+        monkeypatch.setattr(harness.Run, "figure", lambda *arguments: None)
 
 
 def cells(folder):
@@ -92,6 +100,7 @@ def test_fast_ogda_ranks_first_as_in_its_figure():
         (["rates", "--iterations=100", "--steps=90"], ["rates.png"]),
         (["layers", "--batch=3", "--unknowns=100", "--rounds=1"], []),
         (["programs", "--batch=3", "--looped=1", "--nonzeros=1000"], []),
+        (["tuned", "--task=gaussian", "--steps=10", "--report_seeds=1", "--tuning_seeds=1"], []),
         (["auto", "--max_iter=40"], ["auto.png"]),
         *(
             (
@@ -244,6 +253,27 @@ def test_an_interrupted_benchmark_keeps_what_it_finished(monkeypatch):
     assert main(["bench", *TINY, "--resume"]) == 0
     assert len(cells("runs/tables")) == 2
     assert kept.items() <= cells("runs/tables").items()
+
+
+def test_a_resume_keeps_its_settings_and_show_prints_its_tables(capsys, monkeypatch):
+    assert main(["bench", *TINY, "--out=out"]) == 0
+    stored, table = results.load(Path("out/results.json")), Path("out/tables.md").read_text()
+    monkeypatch.setattr(harness, "_call", lambda task: pytest.fail("recomputed"))
+    assert main(["bench", "--out=out", "--resume"]) == 0
+    assert results.load(Path("out/results.json"))["settings"] == stored["settings"]
+    capsys.readouterr()
+    assert main(["bench", "show", "out"]) == 0
+    assert capsys.readouterr().out.split() == table.split()
+    assert "hold a results.json" in refused(capsys, "bench", "show", "nowhere")
+
+
+def test_the_report_for_a_gpu_on_the_cpu(capsys, monkeypatch):
+    Path("test_one.py").write_text("def test_one():\n    assert 1 + 1 == 2\n")
+    monkeypatch.setattr(gpu_report, "TESTS", Path("test_one.py"))
+    assert gpu_report.report("cpu", TINY)
+    printed = capsys.readouterr().out
+    assert "The tests finished" in printed
+    assert "FastRFB-10" in printed
 
 
 def test_format_1_results_still_load_and_newer_ones_are_refused(monkeypatch):

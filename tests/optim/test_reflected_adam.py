@@ -1,11 +1,19 @@
 """What is particular to ReflectedAdam. The table's tests cover the rest."""
 
+import functools
+import re
+from pathlib import Path
+
+import numpy as np
 import pytest
+import scipy.optimize
 import torch
 
 from tests import formulas
 from tests.games import Game, close
 from torch_fastrfb import ReflectedAdam, paired_groups
+
+MANUAL = Path(__file__).parents[2] / "docs/gans.md"
 
 
 @pytest.mark.parametrize("betas", [(0.0, 0.9), (0.5, 0.999), (0.9, 0.999)])
@@ -39,11 +47,11 @@ def test_the_order_of_updates_is_detected_or_given(named, given, simultaneous):
         close(game.point, query, 1e-9)
 
 
-def growth(build, steps, simultaneous):
+def growth(build, steps, simultaneous, n=1500):
     """The distance from the solution of xy, for each effective step γ/eps."""
     x, y = (torch.ones(len(steps), dtype=torch.float64) for _ in range(2))
     opts = [build([p], lr=1e30, eps=1e30, maximize=p is y) for p in (x, y)]  # eps drowns √v
-    for _ in range(1500):
+    for _ in range(n):
         x.grad, y.grad = steps * y, steps * x
         opts[1].step()
         if not simultaneous:
@@ -73,6 +81,37 @@ def test_it_converges_on_a_bilinear_game_where_adam_does_not(simultaneous, beta1
     steps = torch.linspace(0.02, limit, 12, dtype=torch.float64)
     assert growth(ours, steps, simultaneous).max() < 1e-2
     assert not (growth(adam, steps, simultaneous) < 0.9).any()
+
+
+def stability_limit(beta, simultaneous, factor):
+    """The largest γσ/√v that keeps the characteristic polynomial's roots in the unit disc."""
+    x, memory, lag = np.polynomial.Polynomial([0, 1]), 1 - 1 / 20, beta / (1 - beta)
+    b = 2 * lag + factor * (1 + lag)
+    # A player turns a gradient into the query point by −γ/√v·top/bottom.
+    top = (1 - beta) * (x * (x - memory) + memory * x * (x - 1) + b * (x - 1) * (x - memory))
+    bottom = (x - beta) * (x - 1) * (x - memory)
+
+    def excess(s):
+        return abs((bottom**2 + (s * top) ** 2 * (1 if simultaneous else x)).roots()).max() - 1
+
+    return scipy.optimize.brentq(excess, 0.02, 2)
+
+
+@pytest.mark.parametrize("beta", [0, 0.5, 0.9])
+def test_the_manuals_stability_table(beta):
+    """Each cell is the polynomial's limit, and the optimizer itself turns unstable there."""
+    table = re.search(rf"^\| {beta} \|(.*)\|$", MANUAL.read_text(), re.MULTILINE)[1].split("|")
+    columns = [(False, False), (True, True), (True, False)]
+    for cell, (simultaneous, told) in zip(table, columns, strict=True):
+        limit = stability_limit(beta, simultaneous, 1.5 * told)
+        assert float(cell) == pytest.approx(limit, abs=0.05 if limit > 0.5 else 0.01)
+        build = functools.partial(ReflectedAdam, betas=(beta, 0.99), simultaneous=told)
+        steps = torch.tensor([0.95, 1.05], dtype=torch.float64) * limit
+        early, late = (growth(build, steps, simultaneous, n) for n in (500, 1500))
+        assert late[0] < early[0] / 3
+        assert not late[1] < 3 * early[1]
+    others = [stability_limit(beta, True, factor) for factor in np.linspace(0.5, 3, 26)]
+    assert max(others) < 1.05 * stability_limit(beta, True, 1.5)
 
 
 @pytest.mark.parametrize("options", [{"horizon": 0.5}, {"simultaneous": 1}])

@@ -50,7 +50,7 @@ def test_steps_follow_the_formula_written_with_kronecker_products(shape, beta):
         )
         m, v, u = beta * m + (1 - beta) * g, 0.9 * v + 0.1 * g**2, 0.9 * u + 0.1 * (Q.T @ g) ** 2
         step = 0.03 * Q @ (Q.T @ m / (u + 0.1 * u.mean()).sqrt())
-        step += 0.03 * min(1, 10 * size.item() / (0.03 * k)) ** 2 * m / v.sqrt()
+        step += 0.03 * min(1, 5 * size.item() / (0.03 * k)) ** 2 * m / v.sqrt()
         feed(opt, param, [grad])
         close(
             before - opt.iterates()[param],
@@ -141,5 +141,5 @@ def test_adams_checkpoint_continues_from_its_moments(beta):
     feed(adam, weight, grads[10:])
     feed(opt, ours, grads[10:])
     v = adam.state[weight]["exp_avg_sq"]
-    factor = (v / (v + 0.1 * v.mean())).sqrt() + min(1, 10 * size / 0.11) ** 2
+    factor = (v / (v + 0.1 * v.mean())).sqrt() + min(1, 5 * size / 0.11) ** 2
     close(opt.iterates()[ours] - before, factor * (weight - before))

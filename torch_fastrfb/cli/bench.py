@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import tempfile
 import typing
 from collections.abc import Callable, Sequence
 from importlib import import_module
@@ -26,6 +27,7 @@ BENCHMARKS = {
     "gan-summary": "ours.gan.summary:summary",
     "tuned": "ours.tuned.contest:tuned",
     "tuned-summary": "ours.tuned.summary:summary",
+    "pictures": "ours.pictures:pictures",
     "step-speed": "ours.speed.steps:step_speed",
     "solver-speed": "ours.speed.solvers:solver_speed",
     "folder-memory": "ours.speed.folders:folder_memory",
@@ -41,6 +43,8 @@ def main(argv: Sequence[str]) -> None:
     name = settings.pop("benchmark", None)
     if rest and not rest[0].startswith("-"):
         name, *rest = rest
+    if name == "show":
+        return _show(rest)
     if name is None and {"-h", "--help"} & set(rest):
         print(_overview())
         return
@@ -66,6 +70,20 @@ def main(argv: Sequence[str]) -> None:
     print(f"Results are in {output}")
     if (output / "tensorboard").exists():
         print(f"See the curves with: tensorboard --logdir {output}")
+
+
+def _show(folders: Sequence[str]) -> None:
+    """Print the tables of finished runs again, from their stored cells."""
+    paths = [Path(folder, results.RESULTS) for folder in folders]
+    if not paths or not all(path.is_file() for path in paths):
+        raise ValueError(f"give bench show one or more folders that hold a {results.RESULTS}")
+    for path, stored in zip(paths, map(results.load, paths), strict=True):
+        if not stored["complete"] or stored["benchmark"] not in BENCHMARKS:
+            raise ValueError(f"{path.parent} holds no finished benchmark; finish it with --resume")
+        with tempfile.TemporaryDirectory() as scratch:
+            run = Run(Path(scratch), stored["benchmark"], {}, stored["machine"]["device"])
+            run.record["cells"] = stored["cells"]
+            _load(stored["benchmark"])(run, **stored["settings"])
 
 
 def _stored_settings(args: Any, name: str) -> dict[str, Any]:
@@ -107,6 +125,7 @@ def _overview() -> str:
             "",
             *(f"  {name:14} {summary}" for name, summary in summaries.items()),
             "",
+            "fastrfb bench show FOLDER prints the tables of a finished run again.",
             "The default is tables. For a benchmark's own flags: fastrfb bench NAME --help",
         ]
     )

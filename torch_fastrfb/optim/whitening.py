@@ -49,7 +49,7 @@ class Soap(Adam, Scaling[Eigenbases, SoapStep]):
     """
 
     damping: ClassVar[float] = 0.1
-    patience: ClassVar[float] = 10.0
+    patience: ClassVar[float] = 5.0
 
     def apply(
         self, w: Vector, grad: Vector, s: Any, t: Any, proxes: Sequence[Prox] | None
@@ -69,8 +69,8 @@ class Soap(Adam, Scaling[Eigenbases, SoapStep]):
         return step.add_(w._scatter(whitened), rate), prox_steps
 
     def _adams_share(self, w: Vector, t: SoapStep) -> Vector:
-        roots = [max(part.numel(), 1) ** 0.5 for part in w.parts]
-        sizes = torch.stack(torch._foreach_div(w.norms(), roots))
+        pairs = zip(w.norms(), w.parts, strict=True)
+        sizes = torch.stack([norm / max(part.numel(), 1) ** 0.5 for norm, part in pairs])
         shares = sizes.mul_(self.patience / (t.count * t.lr)).clamp_(max=1).square_()
         return Vector(list(shares.unbind()))
 

@@ -95,9 +95,8 @@ def scan(root: Path, as_at_first: bool = False) -> Found:
     for inside in sorted(by_folder, key=lambda name: (not name, name.partition(os.sep)[0], name)):
         if files := sorted(by_folder[inside]):
             found.files += files
-            found.labels += [classes.setdefault(inside.partition(os.sep)[0], len(classes))] * len(
-                files
-            )
+            label = classes.setdefault(inside.partition(os.sep)[0], len(classes))
+            found.labels += [label] * len(files)
     found.classes = [name or "." for name in classes]
     if not found.files:
         raise ValueError(

@@ -26,15 +26,14 @@ def draw(
 ) -> None:
     """Plot one column of each curve on a logarithmic scale.
 
-    With ``envelope``, plot its largest value from each iteration on, since oscillating curves
-    would cover one another.
+    With ``envelope``, plot its largest value over the last fifth of the iterations so far, since
+    oscillating curves would cover one another.
     """
     for index, (label, curve) in enumerate(curves.items()):
         values = np.array(curve[quantity], dtype=float)
-        if envelope:  # the last few points have too few after them to show the next peak
-            steps = np.array(curve["iteration"])
-            peaks = np.fmax.accumulate(values[::-1])[::-1]
-            values = np.where(steps <= 0.97 * steps.max(), peaks, np.nan)
+        if envelope:
+            firsts = np.searchsorted(curve["iteration"], 0.8 * np.array(curve["iteration"]))
+            values = np.array([np.fmax.reduce(values[a : b + 1]) for b, a in enumerate(firsts)])
         # Dashes keep a method visible when another one's curve covers it.
         style = "-" if label.startswith("Fast") else ("--", "-.", ":")[index % 3]
         axes.plot(curve["iteration"], np.where(values > 0, values, np.nan), style, label=label)

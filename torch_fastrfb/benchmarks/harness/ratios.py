@@ -13,10 +13,11 @@ def estimate(pairs: Sequence[Pair]) -> tuple[float, float, float]:
     """Return the ratio and the ends of its 95% interval, or NaN if a run was not finite."""
     stream, logs = np.random.default_rng(0), []
     for pair in pairs:
-        ours, theirs = errors = [np.array(each, float) for each in pair]
-        if not np.isfinite([ours.mean(), theirs.mean()]).all():
+        errors = np.array(pair, float)
+        if not np.isfinite(errors).all():
             return math.nan, math.nan, math.nan
-        means = [np.append(e.mean(), stream.choice(e, (2000, len(e))).mean(1)) for e in errors]
+        seeds = stream.integers(errors.shape[1], size=(2000, errors.shape[1]))
+        means = np.column_stack([errors.mean(1), errors[:, seeds].mean(2)])
         logs.append(np.log(means[0] / means[1]))
     ratio, *resampled = np.exp(np.mean(logs, 0))
     low, high = np.percentile(resampled, (2.5, 97.5))

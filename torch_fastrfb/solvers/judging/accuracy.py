@@ -74,8 +74,9 @@ class Accuracy:
         """A row's error is its residual as a share of its own terms, |A||x| + |b|.
 
         A column's is likewise. So the point is exact for data whose every entry is off by that
-        share at most. Nor may a residual be as large as a b that rounding does not hide. The gap
-        is Σ|x·residual| + Σ|y·residual|, as a share of the objective's terms.
+        share at most. Nor may a residual be as large as a b that rounding does not hide. A row
+        whose b is zero may have vanishing terms, so it is held to the least b of the others. The
+        gap is Σ|x·residual| + Σ|y·residual|, as a share of the objective's terms.
         """
         problem, eps, errors = units.problem, torch.finfo(point[0].dtype).eps, []
         gap: Tensor | float = 0.0
@@ -90,7 +91,9 @@ class Accuracy:
             dust = _DUST * top.where(top > 0, self._peaks[side])
             left = (left - data.where(data <= dust, 0.0)).clamp(min=0)
             unmet = tol * _share(left, data / 2 + 4 * eps * products).where(data > dust, 0.0)
-            error = torch.maximum(_share(left, products + data) / _ALLOWANCE, unmet)
+            floor = torch.minimum(units.least[side], _CANCELLED * top)
+            size = (products + data).where(data > dust, torch.maximum(products, floor))
+            error = torch.maximum(_share(left, size) / _ALLOWANCE, unmet)
             errors.append(problem._largest(error.expand_as(z)))
         errors.append(_share(gap, _worth(units, point)) / _ALLOWANCE)
         return functools.reduce(torch.maximum, errors).nan_to_num(math.inf, math.inf)
@@ -108,7 +111,15 @@ class Accuracy:
 def _cuts(tol: float) -> list[tuple[float, float]]:
     """Shares of x's largest entry and of y's, up to which the others are tried as zeros."""
     fine, coarse = min(10 * tol, 0.01), min(1000 * tol, 0.1)
-    return [(fine, fine), (coarse, coarse), (fine, 1), (coarse, 1), (1, fine), (1, 1)]
+    return [
+        (tol / 10, tol / 10),
+        (fine, fine),
+        (coarse, coarse),
+        (fine, 1),
+        (coarse, 1),
+        (1, fine),
+        (1, 1),
+    ]
 
 
 def _worth(units: Units, point: Point) -> Tensor:

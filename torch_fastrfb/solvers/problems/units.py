@@ -23,6 +23,7 @@ class Units:
         stiffness: the root mean square of each side's curvature, in those units.
         forces: in those units, the size of what pulls on x, such as a cost c, and of what pulls on
             y, such as a right-hand side b. They are zero where the data give no size.
+        least: the smallest entry of each, rounding errors aside, or inf if there is none.
     """
 
     def __init__(self, problem: BilinearSaddle) -> None:
@@ -41,6 +42,9 @@ class Units:
         stiffness = self.stiffness[0] / self.norm
         rhs = rhs.where((rhs > 0) | (stiffness == 0), cost / stiffness)
         self.forces = [cost.where(cost > 0, stiffness * rhs), rhs]
+        self.least = [
+            self._least(scale * s) for scale, (_, s) in zip(self.scales, sizes, strict=True)
+        ]
 
     def _sizes(self, index: int) -> tuple[Tensor, Tensor]:
         """Return, by coordinate, the size of one side's bounds and of what pulls on it."""
@@ -86,6 +90,10 @@ class Units:
         rows = sizes if self.problem.batch else sizes.flatten()
         counted = rows > 1e-13 * rows.amax(-1, keepdim=True)
         return rows.where(counted, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0.0)
+
+    def _least(self, sizes: Tensor) -> Tensor:
+        counted = sizes > 1e-13 * self.problem._largest(sizes)
+        return 1 / self.problem._largest((1 / sizes).where(counted, 0.0))
 
     def _typical(self, sizes: Tensor) -> Tensor:
         """The norm, in which a few loose bounds or huge costs do not drown the others."""

@@ -127,7 +127,7 @@ def solve(
 
         def find_a_point(constraints: Problem) -> Any:
             left = None if time_limit is None else max(limit - run.seconds, 0)
-            accuracy = torch.finfo(start[0].dtype).eps ** 0.8
+            accuracy = torch.finfo(start[0].dtype).eps ** 0.6
             return solve(constraints, "auto", accuracy, max_iter, relative=True, time_limit=left)
 
         if isinstance(problem, BilinearSaddle) and problem.smooth[0] is not None:

@@ -76,12 +76,11 @@ def task(
             *(interval(scores(cells, "last", score)) for score in ("error", *others)),
             f"{best[method]['average'].lr:g}",
             interval(scores(best[method]["average"].cells, "average")),
-            f"{np.median([cell['seconds'] for cell in cells]):.0f}",
         )
         for method, cells in final.items()
     ]
     last = (f"{column}, last" for column in ("lr", "error", *others))
-    header = ("method", *last, "lr, average", "error, average", "seconds")
+    header = ("method", *last, "lr, average", "error, average")
     run.table(f"{name}, {steps:,} steps: mean and 95% interval of {len(first)} seeds", header, rows)
 
     run.record["report"] = {

@@ -19,6 +19,7 @@ from torch_fastrfb import (
     FastRFBAdam,
     Reflected,
     ReflectedAdam,
+    ReflectedSOAP,
     paired_groups,
 )
 from torch_fastrfb.benchmarks.harness.run import Run
@@ -39,6 +40,7 @@ _UNFUSED: dict[str, Build] = {
     "ReflectedAdam, attached": lambda params: ReflectedAdam(params).attach(
         nn.ParameterList(params)
     ),
+    "ReflectedSOAP": ReflectedSOAP,
     "Reflected(Adam)": lambda params: Reflected(Adam(params)),
     "ExtraAdam": ExtraAdam,
     "Cooper's ExtraAdam": lambda params: peer("cooper").optim.ExtraAdam(params),

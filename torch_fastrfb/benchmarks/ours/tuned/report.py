@@ -1,15 +1,11 @@
 """The tables and the picture of one task."""
 
-import base64
-import io
 import math
 import statistics
 from collections.abc import Mapping
 from typing import Any
 
-from matplotlib.figure import Figure
-from PIL import Image
-
+from torch_fastrfb.benchmarks.harness import strips
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe
 from torch_fastrfb.benchmarks.ours.tuned.training import SAVED
@@ -51,13 +47,7 @@ def task(
     pictures = {name: picture for name, row in rows.items() if (picture := row.pop("picture"))}
     run.record["report"] = rows
     if pictures:
-        figure = Figure(figsize=(9, 0.9 * len(pictures)), layout="constrained")
-        for place, (name, picture) in enumerate(pictures.items(), 1):
-            axes = figure.add_subplot(len(pictures), 1, place)
-            axes.imshow(Image.open(io.BytesIO(base64.b64decode(picture))).convert("RGB"))
-            axes.set_title(name, fontsize=9, loc="left")
-            axes.set_axis_off()
-        run.figure("samples", figure)
+        run.figure("samples", strips.figure(pictures))
 
 
 def _settings(method: str, recipe: Recipe) -> tuple[Any, ...]:

@@ -1,23 +1,20 @@
 """One run of a task's script, scored by the file that it would save."""
 
-import base64
 import copy
-import io
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from PIL import Image
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_fastrfb import GameOptimizer, prox
+from torch_fastrfb.benchmarks.harness import strips
 from torch_fastrfb.benchmarks.ours.gan.tasks import Images, Recipe, Task
 from torch_fastrfb.optim._engine.attachment import CLOCK
 from torch_fastrfb.optim.vector import Vector
-from torch_fastrfb.vision import tile
 
 SAVED = "saved"
 """The weights that ``generator.state_dict()`` gives."""
@@ -157,12 +154,5 @@ def train(script: Script, shares: Sequence[float], pictures: bool = False) -> di
         scores: Any = {name: task.score(network.eval()) for name, network in networks.items()}
         if pictures and isinstance(task, Images):
             for name in [SAVED] if LIVE in networks else networks:
-                scores[name]["picture"] = _encoded(task.samples(networks[name], 16))
+                scores[name]["picture"] = strips.encode(task.samples(networks[name], 16), 16)
     return scores
-
-
-def _encoded(images: Tensor) -> str:
-    """Return a row of images as a PNG file in base 64."""
-    file, pixels = io.BytesIO(), (255 * tile(images.nan_to_num(), len(images))).round().byte()
-    Image.fromarray(pixels.permute(1, 2, 0).squeeze(2).numpy()).save(file, "png")
-    return base64.b64encode(file.getvalue()).decode()
