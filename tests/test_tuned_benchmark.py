@@ -1,0 +1,95 @@
+"""The parts of the benchmarks against tuned Adam and of pictures."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from tests.games import close, flat
+from torch_fastrfb.benchmarks.harness import ratios
+from torch_fastrfb.benchmarks.ours import pictures
+from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe
+from torch_fastrfb.benchmarks.ours.tuned import contest, tasks
+from torch_fastrfb.benchmarks.ours.tuned.search import Search
+from torch_fastrfb.benchmarks.ours.tuned.training import Average, Script, train
+
+
+def test_the_search_finds_the_bottom_of_a_bowl():
+    def errors(recipe, seed):
+        distances = math.log2(recipe.lr / 0.016), math.log2(recipe.discriminator_lr * 4)
+        misses = (recipe.betas != (0.8, 0.9)) + (not recipe.decay)
+        return {"long": 99.0, "short": 1 + misses + 0.1 * sum(d**2 for d in distances)}
+
+    search = Search(errors, 2, Recipe(0.002, (0.5, 0.99)))
+    search.everything(Recipe(1e-4, (0.8, 0.9)))
+    assert search.best == Recipe(0.016, (0.8, 0.9), 0.25, True)
+    assert search.score(search.best, [0, 1]) == (1.0, "short")
+
+
+def script(method, task="gaussian"):
+    torch.manual_seed(0)
+    game = tasks.TASKS[task](torch.device("cpu"), None)
+    return Script(game, contest.METHODS[method], Recipe(0.01, (0.5, 0.99)), 10, 0)
+
+
+def test_adams_average_is_the_weighted_mean_of_its_weights():
+    adam, points = script("Adam"), []
+    average = Average(adam, share=0.5)
+    for _ in range(10):
+        adam.iterate(), average.update(), points.append(flat(adam.generator))
+    weights = 0.8 ** torch.arange(9.0, -1, -1)
+    close(
+        torch.cat([p.flatten() for p in average.mean.parts]),
+        weights @ torch.stack(points) / weights.sum(),
+        1e-6,
+    )
+
+
+@pytest.mark.parametrize(("method", "reflects"), [("SOAP", False), ("ReflectedSOAP", True)])
+def test_the_ablation_takes_its_gradients_at_the_iterate(method, reflects):
+    run = script(method)
+    for _ in range(5):
+        run.iterate()
+    assert any((p - z).abs().max() > 1e-6 for p, z in run.opts[0].iterates().items()) == reflects
+
+
+class Colours(torch.nn.Module):
+    num_features = 3
+
+    def forward(self, images):
+        return images.mean((2, 3))
+
+
+@pytest.mark.parametrize(
+    "name", ["translation", "wgan-gp", "autoencoder", "adaptation", "residual"]
+)
+def test_each_new_task_trains_both_players(name, monkeypatch):
+    def stand_in(source, root, size):
+        return torch.rand(400, 1 + 2 * (source == "folder"), size, size) * 2 - 1, torch.arange(
+            400
+        ) % 10
+
+    for module in ("tuned", "gan"):
+        monkeypatch.setattr(f"torch_fastrfb.benchmarks.ours.{module}.tasks.load_images", stand_in)
+    monkeypatch.setattr(tasks, "Pretrained", Colours)
+    monkeypatch.setattr(tasks, "_UNSEEN", 100)
+    task = tasks.TASKS[name](torch.device("cpu"), "anywhere")
+    run = Script(task, contest.METHODS["ReflectedSOAP"], task.usual, 4, 0)
+    before = flat(run.generator), flat(run.discriminator)
+    assert 0 < train(run, ())["saved"]["error"] < math.inf
+    assert not any(map(torch.equal, before, map(flat, (run.generator, run.discriminator))))
+
+
+def test_a_ratio_is_a_geometric_mean_whose_interval_covers_the_truth():
+    assert ratios.estimate([([1, 1], [4, 4]), ([3, 6], [3, 6])]) == pytest.approx((0.5, 0.5, 0.5))
+    assert ratios.shown([([1, math.inf], [1, 1])]) == "a run diverged"
+    draws = np.random.default_rng(0).normal([[[8]], [[10]]], 1, (2, 100, 5))
+    intervals = [ratios.estimate([pair])[1:] for pair in zip(*draws, strict=True)]
+    assert 75 <= sum(low < 0.8 < high for low, high in intervals) < 100
+
+
+def test_copies_are_told_from_new_images():
+    real, new = torch.rand(2, 100, 3, 8, 8, generator=torch.Generator().manual_seed(0))
+    found = pictures._novelty(torch.cat([real[:25] + 0.01, new[:75]]), real.repeat(2, 1, 1, 1))
+    assert (found["copies"], found["nearest"]) == (0.25, pytest.approx(1, abs=0.05))
