@@ -15,7 +15,7 @@ from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS
 from torch_fastrfb.cli import main
 
 ROOT = Path(__file__).parents[1]
-DATA, MANUAL = ROOT / "docs/benchmarks/data", ROOT / "docs/benchmarks/gans.md"
+DATA, MANUAL = ROOT / "docs/benchmarks/data", ROOT / "docs/benchmarks/rivals.md"
 STORED = {path.parent.name: results.load(path) for path in sorted(DATA.glob("*/results.json"))}
 STORED = {name: stored for name, stored in STORED.items() if stored["benchmark"] == "gan"}
 TASKS = {
@@ -48,29 +48,36 @@ def error(name, method):
 
 
 @pytest.mark.parametrize("name", STORED)
-def test_a_run_is_whole_and_its_tables_are_shown(name, monkeypatch):
+def test_a_run_is_whole(name, monkeypatch):
     monkeypatch.setattr(harness, "_call", lambda task: pytest.fail("a stored run is missing"))
     monkeypatch.setattr(harness.Run, "figure", lambda *arguments: None)
     run = harness.Run(Path("out"), "gan", {})
     run.record["cells"] = STORED[name]["cells"]
     contest.gan(run, **STORED[name]["settings"])
     assert run.record["report"] == STORED[name]["report"]
-    if not name.startswith(("drop-in", "no-warm-up")):
-        assert unpublished("out/tables.md") == []
 
 
-def test_the_table_of_runs_without_tuning():
-    methods = list(STORED["drop-in-dcgan"]["report"])
-    rows = [[task, *(error(f"drop-in-{task}", method) for method in methods)] for task in TASKS]
-    assert [["task", *methods], *rows] in tables(MANUAL)
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("full-size", OURS),
+        ("full-size", ADAMS[1]),
+        ("gan-hinge", OURS),
+        ("simultaneous-hinge", f"{OURS}, simultaneous"),
+        ("simultaneous-hinge", "Adam, simultaneous"),
+    ],
+)
+def test_the_further_runs(name, method):
+    assert error(name, method) in MANUAL.read_text()
 
 
-def test_the_table_of_runs_without_a_warm_up():
-    rows = [["task", "lr", "error, last"]]
+def test_a_warm_up_makes_no_clear_difference():
     for task in TASKS:
-        (lr,) = STORED[name := f"no-warm-up-{task}"]["settings"]["lrs"]
-        rows.append([task, f"{lr:g}", error(name, OURS)])
-    assert rows in tables(MANUAL)
+        runs = (STORED[f"{kind}-{task}"]["report"][OURS]["last"] for kind in ("gan", "no-warm-up"))
+        lows, highs = zip(
+            *(stats.ttest_1samp(r, 0).confidence_interval() for r in runs), strict=True
+        )
+        assert max(lows) < min(highs)
 
 
 def test_the_summary():
