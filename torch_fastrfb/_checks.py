@@ -2,10 +2,12 @@
 
 import difflib
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 T = TypeVar("T")
@@ -22,6 +24,9 @@ def number(
 ) -> float:
     """Return ``value`` as a float if it lies in (low, high), or [low, high) when ``closed``."""
     if isinstance(value, Tensor) and value.numel() == 1 and value.device.type == "cpu":
+        if value.requires_grad and torch.is_grad_enabled():
+            message = f"{name} is read as a number, so no gradient will reach it; pass its .item()"
+            warnings.warn(message, stacklevel=3)
         value = value.item()
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if is_number and (low < value < high or (closed and value == low)):

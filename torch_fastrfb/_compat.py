@@ -9,7 +9,7 @@ import importlib
 import inspect
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -46,6 +46,11 @@ def _unsupported(name: str, purpose: str) -> RuntimeError:
 def never_compiled(function: F) -> F:
     """``torch.compiler.disable``, in a form that does not import the compiler until it is used."""
     return _find("torch._compile", "_disable_dynamo", torch.compiler.disable)(function)
+
+
+def eagerly() -> AbstractContextManager[Any]:
+    """Within the block, compiled modules run as they were written."""
+    return getattr(torch.compiler, "set_stance", nullcontext)("force_eager")
 
 
 def compile_errors() -> tuple[Any, Any]:

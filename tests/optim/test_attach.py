@@ -4,8 +4,12 @@ import copy
 import io
 import itertools
 import pickle
+import random
+import warnings
 
+import numpy as np
 import pytest
+import safetensors.torch
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -39,6 +43,15 @@ def fit(model, opt, steps, start=0):
         opt.zero_grad()
         (model(batch) - batch[:, :2]).square().mean().backward()
         opt.step()
+
+
+class Around(nn.Module):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, x):
+        return self.inner(x)
 
 
 def live(model):
@@ -106,7 +119,9 @@ def test_training_and_random_numbers_are_untouched(row):
 
 @few
 @pytest.mark.parametrize("average", [True, False])
-@pytest.mark.parametrize("order", itertools.permutations(["model", "opt", "attach"]), ids=" ".join)
+@pytest.mark.parametrize(
+    "order", list(itertools.permutations(["model", "opt", "attach"])), ids=" ".join
+)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_a_resume_is_exact_in_any_order(row, average, order, dtype):
     model, twin = network(0, dtype), network(1, dtype)
@@ -225,15 +240,19 @@ def test_frozen_statistics_are_saved_as_they_are():
     same(model.state_dict()["1.running_var"], model[1].running_var)
 
 
-def test_a_compiled_model_needs_one_graph():
-    graphs, (model, plain) = [], (network()[:4], network()[:4])
-    compiled = torch.compile(model, backend=lambda graph, _: graphs.append(graph) or graph)
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_compiled_model_is_compiled_once(in_place):
+    torch.compiler.reset()
+    graphs, counts, (model, plain) = [], set(), (Around(network()[:4]), Around(network()[:4]))
+    options = {"backend": lambda graph, _: graphs.append(graph) or graph, "fullgraph": True}
+    compiled = (model.compile(**options) or model) if in_place else torch.compile(model, **options)
     for net, runner in ((model, compiled), (plain, plain)):
         opt = lib.ReflectedAdam(net.parameters()).attach(runner)
         for batch in batches(5):
             torch.manual_seed(0)
             opt.zero_grad(), runner(batch).sum().backward(), opt.step()
-    assert len(graphs) == 1
+            counts.add(len(graphs))
+    assert counts in ({1}, {2})  # the outermost hook may have a graph of its own
     close(model.state_dict(), plain.state_dict())
 
 
@@ -251,7 +270,7 @@ def test_a_forward_that_cannot_be_repeated_warns_and_trains_on():
     assert len(caught) == 1
 
 
-def test_copies_a_new_optimizer_and_detach_give_the_live_weights():
+def test_copies_and_a_new_optimizer_give_the_live_weights():
     model = network()[:4]
     opt = lib.ReflectedAdam(model.parameters()).attach(model)
     model(batches(1)[0]).sum().backward()
@@ -265,6 +284,86 @@ def test_copies_a_new_optimizer_and_detach_give_the_live_weights():
     later.step(), later.step(), later.detach(model), later.step()
     same(model.state_dict()["0.weight"], model[0].weight)
     assert "average" not in later.state[model[0].weight]
+
+
+def test_a_forward_that_draws_and_updates_a_codebook_trains_as_it_did():
+    class Quantiser(Around):
+        def forward(self, x):
+            output = self.inner(x) * (1 + random.random() + np.random.rand())
+            self.codes.data.lerp_(output.detach().mean(0), 0.5)
+            return output + self.codes
+
+    found = []
+    for attached in (False, True):
+        random.seed(0), np.random.seed(0)
+        model = Quantiser(network())
+        model.codes = nn.Parameter(torch.zeros(2).double(), requires_grad=False)
+        opt = lib.ReflectedAdam(model.parameters())
+        fit(model, opt.attach(model) if attached else opt, 4)
+        found.append(live(model))
+    same(*found)
+
+
+CHANGES = {
+    "write": lambda model: model[0].weight.data.mul_(1.001),
+    "remove a hook": lambda model: nn.utils.remove_spectral_norm(model[5]),
+    "remove a parametrization": lambda m: nn.utils.parametrize.remove_parametrizations(
+        m[4], "weight"
+    ),
+    "train on": lambda model: fit(model, torch.optim.SGD(model.parameters(), 0.1), 2),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
+def test_a_change_after_the_last_step_is_reported_and_not_lost(change):
+    model = network()
+    fit(model, opt := lib.ReflectedAdam(model.parameters(), lr=0.1).attach(model), 5)
+    with warnings.catch_warnings(action="error"):
+        with opt.at_iterate():
+            model.state_dict()
+        model.state_dict()
+    change(model)
+    with pytest.warns(UserWarning, match=r"opt.detach\(model\)"):
+        model.state_dict()
+    before = live(model)
+    opt.state_dict(), opt.detach(model)
+    same(live(model), before)
+
+
+@few
+def test_detach_leaves_a_plain_model_with_the_saved_weights(row):
+    model, plain = (network()[:4] for _ in range(2))
+    opts = [row(each.parameters()).attach(each) for each in (model, plain)]
+    for net, opt in zip((model, plain), opts, strict=True):
+        for batch in batches(4):
+            torch.manual_seed(0)
+            opt.zero_grad(), net(batch).sum().backward(), opt.step()
+    opts[0].detach(model)
+    assert b"torch_fastrfb" not in pickle.dumps(model)
+    same(model.state_dict(), plain.state_dict())
+    for opt in opts:
+        opt.step()
+    same(flat(model), flat(plain))
+
+
+def test_tied_weights_stay_tied_in_the_file():
+    def build():
+        model = nn.Sequential(nn.Linear(5, 5), nn.Linear(5, 5), nn.Linear(5, 2))
+        model[1].weight = model[0].weight
+        return model
+
+    fit(model := build(), lib.ReflectedAdam(model.parameters()).attach(model), 3)
+    safetensors.torch.save_model(model, "tied")
+    safetensors.torch.load_model(fresh := build(), "tied")
+    same(fresh.state_dict(), model.state_dict())
+
+
+def test_a_loop_that_calls_forward_itself_is_warned():
+    model = network()
+    opt = lib.ReflectedAdam(model.parameters()).attach(model)
+    model.forward(batches(1)[0]).sum().backward()
+    with pytest.warns(UserWarning, match=r"outside Sequential.*model\(x\)"):
+        opt.step()
 
 
 def test_mistakes():

@@ -143,3 +143,10 @@ def test_adams_checkpoint_continues_from_its_moments(beta):
     v = adam.state[weight]["exp_avg_sq"]
     factor = (v / (v + 0.1 * v.mean())).sqrt() + min(1, 5 * size / 0.11) ** 2
     close(opt.iterates()[ours] - before, factor * (weight - before))
+
+
+def test_an_entry_whose_gradient_is_masked_stays_where_it_is():
+    param, mask = torch.ones(4, 3, requires_grad=True), torch.ones(4, 3).tril()
+    feed(opt := lib.ReflectedSOAP([param]), param, mask * gradients((4, 3), 30))
+    for point in (param, opt.iterates()[param]):
+        assert torch.equal(point != 1, mask.bool())

@@ -1,10 +1,12 @@
 """Gradients of a solution, against closed forms and finite differences."""
 
 import copy
+import itertools
 import math
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 from torch_fastrfb import cones, prox
 from torch_fastrfb.solvers import (
@@ -198,6 +200,88 @@ def test_the_gradient_ignores_units(seed):
     torch.testing.assert_close(gradients(100**rows, 100**columns, 1e5), plain, atol=1e-6, rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_float32_has_the_gradient_of_float64(name):
+    A, *rest = normal(3, (4, 4), (4,), (4, 4), (4,), (4,))
+    data, found = leaves(A / 2 + torch.eye(4), *rest), []
+    for dtype, tol in ((torch.float64, 1e-11), (torch.float32, 3e-6)):
+        A, b, root, c, v = (each.to(dtype) for each in data)
+        problem = PROBLEMS[name](A, b, Quadratic(definite(root), c), 0.3 * v)
+        r = solved(problem, tol=tol, relative=True)
+        found += [torch.autograd.grad(mixed(r.x, r.y, r.objective), data, materialize_grads=True)]
+    torch.testing.assert_close(*found, atol=1e-2, rtol=1e-2)
+
+
+@pytest.mark.parametrize("huge", [1e8, 1e12, 1e20])
+def test_a_huge_entry_that_does_not_bind_changes_no_gradient(huge):
+    eye = torch.eye(4).double()
+    b, c = leaves([huge, huge, huge, 1], [-0.3, -0.2, -0.1, -2])
+    r = solved(ConeProgram(eye, b, cones.NonNegative(), prox.NonNegative(), Quadratic(eye, c)))
+    r.x.sum().backward()
+    assert [*b.grad, *c.grad] == pytest.approx([0, 0, 0, 1, -1, -1, -1, 0], abs=1e-7)
+    (c,) = leaves([-0.5, -0.4, 0.3, huge])  # sparsemax with a masked entry
+    r = solved(
+        ConeProgram(eye[:1], b[3:] * 9, cones.NonNegative(), prox.Simplex(), Quadratic(eye, c))
+    )
+    assert [*torch.autograd.grad(r.x[0], c)[0]] == pytest.approx([-0.5, 0.5, 0, 0], abs=1e-7)
+
+
+@pytest.mark.parametrize("misfit", [0, 1e-9, 1e-4])
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-11), (torch.float32, 1e-6)])
+def test_least_squares_that_nearly_fits(misfit, dtype, tol, system):
+    A, x, noise = normal(0, (8, 3), (3,), (8,))
+    (b,) = leaves(A @ x + misfit * noise)
+    r = solved(Composite(A.to(dtype), prox.SquaredL2(), b=b.to(dtype)), tol=tol, relative=True)
+    torch.testing.assert_close(
+        torch.autograd.grad(r.x[0], b)[0], A.pinverse()[0], atol=1e-4, rtol=0
+    )
+
+
+def test_a_prox_may_be_kept_while_its_tensors_are_trained():
+    level, lower, center = leaves([1], [0, 0], [1, 1])
+    eye, ones = torch.eye(2).double(), torch.ones(1, 2).double()
+    plane, box, near = prox.AffineSet(ones, level), prox.Box(lower, 2.5), prox.SquaredL2(1, center)
+    for expected in (0.5, 2.0):
+        r = solved(Composite(eye, prox.SquaredL2(), plane))
+        assert [*r.x.detach(), *torch.autograd.grad(r.x[0], level)[0]] == pytest.approx(
+            [expected, expected, 0.5]
+        )
+        problem = Composite(eye, near)
+        with torch.no_grad():
+            level += 3
+            lower += 3
+            center += 3
+    with pytest.raises(ValueError, match="lower <= upper"):
+        Composite(eye, near, box)
+    with pytest.raises(ValueError, match="a prox has changed since the problem was built"):
+        solved(problem)
+
+
+@pytest.mark.parametrize("kind", [prox.L1, prox.SquaredL2, prox.GroupL2, prox.L2Ball, prox.Simplex])
+def test_a_weight_that_wants_a_gradient_is_warned_of(kind):
+    with pytest.warns(UserWarning, match="no gradient will reach it"):
+        kind(*leaves(0.5))
+
+
+def test_an_objective_that_is_not_known_has_no_gradient_either():
+    A, c = leaves([[1, 2]], [1, 1])
+    h = Quadratic(torch.eye(2).double(), c)
+    r = solved(BilinearSaddle(A, g=prox.Box(-1, 1).conjugate(), h=h))
+    assert torch.autograd.grad(r.objective, c, retain_graph=True)[0].isnan().all()
+    assert torch.autograd.grad(r.x[0], c)[0].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("f", "target"),
+    [(prox.Simplex(), t) for t in itertools.permutations([0.75, 0.25, 0, -1])]
+    + [(prox.L2Ball(2), t) for t in itertools.product([1], [1, -1], [1, -1], [1, -1])],
+)
+def test_a_kink_of_a_set_is_found_however_it_lies(f, target):
+    (b,) = leaves(target)
+    with pytest.warns(UserWarning, match="kink"):
+        solved(Composite(torch.eye(4).double(), prox.SquaredL2(), f, b=b))
+
+
 def test_a_face_of_solutions_is_warned_of(system):
     A, b, c = leaves([[1, 1]], [1], [-1, -1])
     with pytest.warns(UserWarning, match="not unique"):
@@ -238,7 +322,7 @@ def test_a_kink_is_warned_of():
 def test_members_without_a_solution_are_warned_of_and_get_no_gradient(system):
     A, b, upper = leaves([[1], [-1]], [[3, -1], [1, -3], [3, -1]], [[9], [9], [-9]])
     h = Quadratic(torch.eye(1).double())
-    with pytest.warns(UserWarning, match="did not converge"):
+    with pytest.warns(UserWarning, match=r"did not converge.*in the batch: \[1, 2\]"):
         r = solved(ConeProgram(A, b, cones.NonNegative(), prox.Box(0.0, upper), h))
     assert r.status == ["converged", "infeasible", "infeasible"]
     (r.x.sum() + r.objective.sum()).backward()
@@ -261,6 +345,8 @@ def test_what_cannot_be_differentiated_is_refused():
     for output in ("x", "objective"):
         with pytest.raises(RuntimeError, match="first derivatives only"):
             torch.autograd.grad(getattr(solved(problem), output).sum(), b, create_graph=True)
+    with forward_ad.dual_level(), pytest.raises(ValueError, match="no forward-mode derivative"):
+        solved(ConeProgram(A, forward_ad.make_dual(b.detach(), b.detach()), cones.Zero()))
     with torch.no_grad():
         A.mul_(2)
     with pytest.raises(ValueError, match="A has changed since the problem was built"):

@@ -142,10 +142,16 @@ class GameOptimizer(Rule[S, T], Optimizer):
         return self
 
     def detach(self, model: nn.Module) -> None:
-        """Undo :meth:`attach`, as is needed before anything else goes on to train ``model``."""
+        """Leave in ``model`` what its ``state_dict()`` gives, and take the hooks off it.
+
+        Do this before you export it, prune it or train it with another optimizer. If it has been
+        changed since the last step, it keeps the weights that it has.
+        """
         self._weights.refuse_while_showing("detach()")
         if not (found := [each for each in self._weights.attachments if each.model is model]):
             raise ValueError(f"that {type(model).__name__} is not attached to this optimizer")
+        if not found[0].changed():
+            found[0].leave_shown()
         found[0].remove()
 
     @contextmanager
@@ -224,7 +230,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         """Return dist(0, M(z) + F(z)) over all players, or over the one named ``group``.
 
         With a ``closure`` that runs forward and backward, this is measured at the iterate, and
-        gradients, module buffers and torch's random state are left as they were. For a prox
+        gradients, module buffers and the random state are left as they were. For a prox
         without a closed form it is an upper bound, and a warning says so.
 
         Without one it is the free estimate ‖F(w) + ξ‖ from the last gradient, and inf before

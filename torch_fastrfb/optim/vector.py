@@ -82,6 +82,10 @@ class Vector:
         """The square root of every coordinate, as a new vector."""
         return Vector(list(torch._foreach_sqrt(self.parts)))
 
+    def signs(self) -> "Vector":
+        """The sign of every coordinate, as a new vector."""
+        return Vector(list(torch._foreach_sign(self.parts)))
+
     def minus(self, other: "Vector") -> "Vector":
         """self − other, as a new vector."""
         return Vector(list(torch._foreach_sub(self.parts, other.parts)))

@@ -45,6 +45,8 @@ class Soap(Adam, Scaling[Eigenbases, SoapStep]):
     far to go in. So Adam's step is added until it could have moved the layer by ``patience`` times
     its own size: for long at a low lr, and briefly at a high one.
 
+    An entry that has never had a gradient stays where it is, so that masks keep working.
+
     A prox needs a step for each coordinate, so a group that has one takes Adam's step alone.
     """
 
@@ -66,7 +68,7 @@ class Soap(Adam, Scaling[Eigenbases, SoapStep]):
             whitened = self._whiten(grads, means, s, t)
         step.weigh_(self._adams_share(Vector(w._gather(w)), t))
         rate = t.sign * t.lr * t.bias_correction2_sqrt / t.bias_correction1
-        return step.add_(w._scatter(whitened), rate), prox_steps
+        return step.add_(w._scatter(whitened).weigh_(s.exp_avg_sq.signs()), rate), prox_steps
 
     def _adams_share(self, w: Vector, t: SoapStep) -> Vector:
         pairs = zip(w.norms(), w.parts, strict=True)

@@ -32,15 +32,22 @@ class Box(Indicator):
             self.lower = number("lower", self.lower, closed=True)
         if not isinstance(self.upper, Tensor) and self.upper != math.inf:
             self.upper = number("upper", self.upper)
-        ordered = torch.as_tensor(self.lower <= self.upper)
-        crossed = torch.as_tensor(self.lower > self.upper)
-        self._crossed = not ordered.all()
-        if ordered.ndim != 2 or not (ordered | crossed).all():  # rows may be a batch's problems
+        ordered, empty = torch.as_tensor(self.lower <= self.upper), self._empty()
+        self._crossed = not (ordered & ~empty).all()
+        if ordered.ndim != 2 or not (ordered | empty).all():  # rows may be a batch's problems
             self._refuse_if_empty()
+
+    def _empty(self) -> Tensor:
+        """Return where no number lies between the bounds."""
+        lower, upper = self.lower, self.upper
+        return torch.as_tensor((lower > upper) | (lower == math.inf) | (upper == -math.inf))
 
     def _refuse_if_empty(self) -> None:
         if getattr(self, "_crossed", False):
-            raise ValueError(f"Box needs lower <= upper, got {self.lower} and {self.upper}")
+            raise ValueError(
+                f"Box needs lower <= upper, with a number between them, got {self.lower} and "
+                f"{self.upper}"
+            )
 
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         lower, upper = self._bounds(x)

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torch_fastrfb import _compat
 from torch_fastrfb._arrays import from_numpy
@@ -26,6 +27,8 @@ def checked(name: str, value: Any, like: Tensor | None = None, finite: bool = Tr
             raise ValueError(f"{name} must be {kinds}, got {type(value).__name__}")
         value = value if like is None else value.to(like.device, like.dtype)
     if like is not None:
+        if value.layout != torch.strided:
+            raise ValueError(f"{name} must be dense; convert it with .to_dense()")
         for attribute in ("shape", "dtype", "device"):
             got, expected = getattr(value, attribute), getattr(like, attribute)
             if got != expected:
@@ -79,9 +82,12 @@ class Given:
     def __init__(self, value: Any) -> None:
         self.tensor = value if isinstance(value, Tensor) and value.requires_grad else None
         self.version = None if self.tensor is None else _compat.version(self.tensor)
+        self.dual = isinstance(value, Tensor) and forward_ad.unpack_dual(value).tangent is not None
 
-    def tracked(self, name: str, detached: Tensor) -> Tensor:
+    def tracked(self, name: str, detached: Any = None) -> Tensor:
         """Return the user's tensor if it wants a gradient, and else the problem's copy."""
+        if self.dual:
+            raise ValueError(f"solve() has no forward-mode derivative in {name}; use backward()")
         if self.tensor is None:
             return detached
         if _compat.version(self.tensor) != self.version:

@@ -9,6 +9,7 @@ loaded. A parameter that turns out to hold its shown value then gets its live on
 holds any other value was written to, and its average starts from there.
 """
 
+import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -137,6 +138,9 @@ class Attachment:
     def __init__(self, weights: Weights, model: nn.Module, average: bool) -> None:
         self.weights, self.model, self.average = weights, model, average
         self.showing = False
+        self._sizes: dict[Tensor, Tensor] = {}
+        """The norms that the last step left. A write to ``.data`` leaves no other sign."""
+        self._copies: dict[Tensor, tuple[str, Callable[[], Tensor | None]]] = {}
         for other in self._replaced():
             other.remove()
         self._handles: dict[nn.Module, list[Any]] = {}
@@ -180,8 +184,19 @@ class Attachment:
                     module.register_load_state_dict_post_hook(Hook(self._after_load)),
                 ]
 
+    def changed(self) -> bool:
+        """Whether weights were written to or taken out of the model since the last step."""
+        training = all(group["training"] for group in self.weights.groups())
+        if self.showing or not (self._sizes and training and self.weights.settled):
+            return False
+        shards.forget_copies(self.params)
+        return not set(self.model.parameters()).issuperset(self._sizes) or any(
+            new.dtype == old.dtype and not new.isclose(old.to(new), atol=0, equal_nan=True)
+            for new, old in zip(_norms(list(self._sizes)), self._sizes.values(), strict=True)
+        )
+
     def remove(self) -> None:
-        """Leave the model as if it had never been attached."""
+        """Take the hooks off the model."""
         for module, handles in self._handles.items():
             _attached[module].discard(self)
             for handle in handles:
@@ -213,6 +228,7 @@ class Attachment:
         if self._known != len(self.weights.states()):
             self._look_around()
             self._reserve()
+        self._sizes = dict(zip(self.params, _norms(self.params), strict=True))
         if moved.isdisjoint(self.params):
             return
         buckets = self.weights.buckets(self.params)
@@ -291,13 +307,29 @@ class Attachment:
 
     @torch.no_grad()
     def _save(self, module: nn.Module, stored: dict[str, Any], prefix: str, _: Any) -> None:
+        if (module is self.model or not prefix) and self.changed():
+            warnings.warn(
+                f"{type(self.model).__name__} was changed after the optimizer's last step, and "
+                "state_dict() gives the weights of attach(), which lack that change; call "
+                "opt.detach(model) before you change it",
+                stacklevel=3,
+            )
         named = dict(module.named_parameters(prefix[:-1], recurse=False, remove_duplicate=False))
         waiting = set(self.weights.waiting(named.values()))
         shown = self.weights.shown(param for param in named.values() if param not in waiting)
         for key, param in named.items():
             if param in shown and stored.get(key, param) is not param:  # keep_vars wants it itself
-                stored[key] = shown[param].to(param.device, param.dtype, copy=True)
+                stored[key] = self._copy(param, shown[param], stored, key)
         self.statistics.save(module, stored, prefix)
+
+    def _copy(self, param: Tensor, value: Tensor, stored: dict[str, Any], key: str) -> Tensor:
+        """Tied weights share one copy, by which safetensors knows them."""
+        first_key, first = self._copies.get(param, (key, lambda: None))
+        if (known := first()) is not None and stored.get(first_key) is known:
+            return known
+        copy = value.to(param.device, param.dtype, copy=True)
+        self._copies[param] = key, weakref.ref(copy)
+        return copy
 
     def _before_load(self, module: nn.Module, stored: dict[str, Any], prefix: str, *_: Any) -> None:
         self.weights.refuse_while_showing("loading")
@@ -323,6 +355,10 @@ def of(model: nn.Module) -> list[Attachment]:
 
 def _equal(param: Tensor, value: Tensor) -> bool:
     return torch.equal(shards.local(param, param), shards.local(value, param).to(param.dtype))
+
+
+def _norms(params: list[Tensor]) -> list[Tensor]:
+    return Vector([shards.local(param.detach(), param) for param in params]).norms()
 
 
 def _unversioned(bucket: Bucket) -> Vector:

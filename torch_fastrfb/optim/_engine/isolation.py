@@ -1,5 +1,7 @@
 """Run a forward and backward pass that training cannot notice."""
 
+import random
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -14,7 +16,7 @@ MEASURING = ContextVar("MEASURING", default=False)
 
 @contextmanager
 def isolated(params: Iterable[Tensor], *modules: nn.Module) -> Iterator[None]:
-    """Clear gradients for the block; restore them, module buffers and torch's RNG after it.
+    """Clear gradients for the block; restore them, module buffers and random state after it.
 
     An optimizer does not know its modules, so those not given are noted as they are called.
     """
@@ -57,8 +59,11 @@ def isolated(params: Iterable[Tensor], *modules: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def forked_randomness(devices: Iterable[torch.device]) -> Iterator[None]:
-    """Restore torch's random state after the block, on the CPU and on these devices."""
+    """Restore Python's, NumPy's and torch's random state, on the CPU and on these devices."""
     with ExitStack() as stack:
+        stack.callback(random.setstate, random.getstate())
+        if numpy := sys.modules.get("numpy.random"):
+            stack.callback(numpy.set_state, numpy.get_state(legacy=False))
         stack.enter_context(torch.random.fork_rng(devices=[]))
         for device in {device for device in devices if device.type not in ("cpu", "meta")}:
             if torch.get_device_module(device).is_available():

@@ -2,7 +2,7 @@
 
 No average of the live buffers would: a variance at the mean of some weights is not the mean of
 their variances. So now and then a step repeats the model's latest calls with the shown weights,
-on a second set of buffers. The live ones and torch's random state are left as they were.
+on a second set of buffers. The live ones and the random state are left as they were.
 """
 
 import warnings
@@ -58,6 +58,10 @@ class _Layer:
         self.live: list[Tensor] | None = None
         """Set while the module's own buffers hold something else."""
 
+    def exists(self) -> bool:
+        """A spectral norm can be removed."""
+        return hasattr(self.module, self.names[0])
+
     def buffers(self) -> list[Tensor]:
         return [getattr(self.module, name) for name in self.names]
 
@@ -101,7 +105,7 @@ class _Tap:
             return
         if any(tap.called for tap in self.outer):
             return
-        if not any(layer.module.training for layer in self.layers):
+        if not any(layer.module.training and layer.exists() for layer in self.layers):
             return
         device = self._device()
         enabled = torch.is_autocast_enabled(device.type)
@@ -120,8 +124,8 @@ class _Tap:
     def repeat(self, momentum: float) -> None:
         """Run the calls on copies of all buffers, and keep those of the layers as the shown."""
         calls, modules, device = self.calls, list(self.module.modules()), self._device()
-        updated = set()
-        with on_copies(modules) as stack, forked_randomness([device]):
+        self.layers, updated = [layer for layer in self.layers if layer.exists()], set()
+        with on_copies(modules) as stack, forked_randomness([device]), _compat.eagerly():
             for layer in self.layers:
                 layer.put(layer.shown or layer.buffers())
                 for norm in layer.spectral_norms:
@@ -144,12 +148,15 @@ class _Tap:
         self.owner.updated |= updated
 
     def _device(self) -> torch.device:
-        return self.layers[0].buffers()[0].device
+        return next(self.module.buffers()).device
 
 
 @contextmanager
 def on_copies(modules: list[nn.Module]) -> Iterator[ExitStack]:
-    """Let modules run on copies of their buffers, and put back their modes and momenta."""
+    """Let modules run on copies of their buffers, and put back their modes and momenta.
+
+    Frozen parameters are put back too: some quantisers update their codebook in ``forward``.
+    """
     with ExitStack() as stack:
         for module in modules:
             for name in vars(module).keys() & {"training", "momentum"}:
@@ -157,6 +164,9 @@ def on_copies(modules: list[nn.Module]) -> Iterator[ExitStack]:
             for name, buffer in list(module.named_buffers(recurse=False, remove_duplicate=False)):
                 stack.callback(setattr, module, name, buffer)
                 setattr(module, name, buffer.detach().clone())
+            for param in module.parameters(recurse=False):
+                if not param.requires_grad:
+                    stack.callback(lambda p, kept: p.data.copy_(kept), param, param.clone())
         yield stack
 
 
@@ -171,7 +181,7 @@ class Statistics:
         self.shown_weights = shown_weights
         self.layers: dict[nn.Module, _Layer] = {}
         self.taps: dict[nn.Module, _Tap] = {}
-        self.due = self.paused = False
+        self.due = self.paused = self.warned = False
         self.updated: set[_Layer] = set()
 
     def watch(self, model: nn.Module, trained: set[Tensor]) -> None:
@@ -212,24 +222,32 @@ class Statistics:
             return
         self.updated = set()
         for tap in [tap for tap in self.taps.values() if tap.calls]:
+            if tap.outer and getattr(tap.module, "track_running_stats", False):
+                around = type(tap.outer[-1].module).__name__
+                self._warn(f"BatchNorm was called from outside {around}", "call it as model(x)")
             try:
                 with self.shown_weights(tap.module):
                     tap.repeat(momentum(k))
             except Exception as error:  # a user's forward may raise anything
                 tap.handle.remove()
-                warnings.warn(
+                self._warn(
                     f"{type(tap.module).__name__} could not be called again under no_grad "
-                    f"({error!r}), so its parts are called one by one, and the saved statistics "
-                    "may not fit the saved weights; attach the network inside it instead",
-                    stacklevel=2,
+                    f"({error!r}), and its parts are called one by one",
+                    "attach the network inside it instead",
                 )
         for layer in self.layers.values():
             if layer not in self.updated and not layer.module.training:
                 layer.shown = None  # the weights are being trained to fit the frozen statistics
 
+    def _warn(self, cause: str, remedy: str) -> None:
+        if not self.warned:
+            self.warned = True
+            message = f"{cause}, so the saved statistics may not fit the saved weights; {remedy}"
+            warnings.warn(message, stacklevel=2)
+
     def show(self) -> list[_Layer]:
         """Put the shown buffers in the model, and return the layers that held live ones."""
-        layers = [layer for layer in self.layers.values() if layer.live is None]
+        layers = [layer for layer in self._layers() if layer.live is None]
         for layer in layers:
             layer.live = _copies(layer.buffers())
             layer.put(layer.shown or layer.live)
@@ -237,13 +255,13 @@ class Statistics:
 
     def restore(self, layers: list[_Layer]) -> None:
         """Undo :meth:`show`."""
-        for layer in layers:
+        for layer in filter(_Layer.exists, layers):
             layer.put(layer.live or layer.buffers())
             layer.live = None
 
     def settle(self, module: nn.Module | None = None, final: bool = False) -> None:
         """Do for the buffers of ``module``, or for all, what is done for the weights."""
-        for layer in self.layers.values() if module is None else self._layer(module):
+        for layer in self._layers(module):
             if layer.live is None:
                 continue
             if layer.shown and _equal(layer.buffers(), layer.shown):
@@ -256,7 +274,7 @@ class Statistics:
 
     def save(self, module: nn.Module, stored: dict[str, Any], prefix: str) -> None:
         """Put the shown buffers in a module's ``state_dict``."""
-        for layer in self._layer(module):
+        for layer in self._layers(module):
             values = layer.shown if layer.shown and layer.live is None else ()
             for name, buffer, value in zip(layer.names, layer.buffers(), values, strict=False):
                 if stored.get(prefix + name, buffer) is not buffer:
@@ -264,19 +282,19 @@ class Statistics:
 
     def before_load(self, module: nn.Module, stored: dict[str, Any], prefix: str) -> None:
         """Set aside the live buffers that ``stored`` is about to replace."""
-        for layer in self._layer(module):
+        for layer in self._layers(module):
             if layer.shown and layer.live is None and prefix + layer.names[0] in stored:
                 layer.live = _copies(layer.buffers())
 
     def keys(self) -> list[str]:
         """Name the entries of :meth:`export`."""
         sides = ("live", "shown")
-        return [key for layer in self.layers.values() for side in sides for key in layer.keys(side)]
+        return [key for layer in self._layers() for side in sides for key in layer.keys(side)]
 
     def export(self) -> dict[str, Tensor]:
         """Return both sets of buffers, for the optimizer's state."""
         stored: dict[str, Tensor] = {}
-        for layer in self.layers.values():
+        for layer in self._layers():
             live = layer.live or layer.buffers()
             for side, values in (("live", live), ("shown", layer.shown or live)):
                 stored |= zip(layer.keys(side), _copies(values), strict=True)
@@ -284,14 +302,16 @@ class Statistics:
 
     def load(self, stored: dict[str, Any]) -> None:
         """Undo :meth:`export`."""
-        for layer in self.layers.values():
+        for layer in self._layers():
             live, shown = ([stored.get(k) for k in layer.keys(side)] for side in ("live", "shown"))
             found: Any = all(value is not None for value in live + shown) and (live, shown)
             layer.live, layer.shown = found if found and not _equal(*found) else (None, None)
         self.settle()
 
-    def _layer(self, module: nn.Module) -> list[_Layer]:
-        return [self.layers[module]] if module in self.layers else []
+    def _layers(self, module: nn.Module | None = None) -> list[_Layer]:
+        """Return the layer that is ``module``, if there is one, or else all."""
+        found = self.layers.values() if module is None else [self.layers.get(module)]
+        return [layer for layer in found if layer is not None and layer.exists()]
 
 
 def _maintained(module: nn.Module) -> list[str]:

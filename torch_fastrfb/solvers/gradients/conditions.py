@@ -27,6 +27,8 @@ class Conditions:
         self.problem, like = problem, problem.start[0]
         self.dtype = like.dtype if like.is_mps else torch.float64
         own: Any = problem
+        for given in problem.in_proxes:
+            given.tracked("a tensor of a prox")
         self.A = problem.given[0].tracked("A", own.A.matrix).to(self.dtype)
         b = None if problem.b is None else problem.given[1].tracked("b", problem.b)
         self.b = 0.0 if b is None else b.to(self.dtype).nan_to_num(0, 0, 0)

@@ -1,6 +1,7 @@
 """Giving a result its gradients, by differentiating the conditions that it satisfies."""
 
 import dataclasses
+import reprlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -45,7 +46,7 @@ def differentiate(conditions: Conditions, units: Units, result: Any, max_iter: i
         return dataclasses.replace(result, objective=objective)
     solved = solved.view(-1, 1)
     with torch.no_grad():
-        D, A_and_hessians = local.slope(0.0), conditions.matrices()
+        D, A_and_hessians = local.slope(), conditions.matrices()
         steps = min(max_iter, 1000 + 10 * int(torch.as_tensor(result.iterations).max()))
         system = Adjoint(*A_and_hessians, local.roots, D, local.accuracy, steps)
         doubts = {
@@ -55,7 +56,9 @@ def differentiate(conditions: Conditions, units: Units, result: Any, max_iter: i
         }
     for message, members in doubts.items():
         if members.any():
-            warnings.warn(message, stacklevel=3)
+            listed = reprlib.repr(members[:, 0].nonzero()[:, 0].tolist())
+            which = f" (in the batch: {listed})" if conditions.problem.batch else ""
+            warnings.warn(message + which, stacklevel=3)
 
     def pull_back(gradient: Tensor) -> Tensor:
         v, exact = system.solve(gradient.to(conditions.dtype).where(solved, 0.0))
@@ -65,7 +68,8 @@ def differentiate(conditions: Conditions, units: Units, result: Any, max_iter: i
 
     x, y = local.split(_Joined.apply(images, local.join([result.x, result.y]), pull_back))
     value = (value + conditions.envelopes(local.ahead, local.steps)).view_as(objective)
-    objective = _Joined.apply(value, objective, lambda g: g.where(solved.view_as(g), 0.0))
+    weight = (1 + 0 * objective).where(solved.view_as(objective), 0.0)  # NaN where it is unknown
+    objective = _Joined.apply(value, objective, weight.mul)
     return dataclasses.replace(result, x=x.clone(), y=y.clone(), objective=objective)
 
 
@@ -98,15 +102,21 @@ class _Neighbourhood:
         self.steps = _steps(units, point)
         self.roots = self.join(self.steps).sqrt()
         self.ahead = [z - s * force for z, s, force in zip(point, self.steps, forces, strict=True)]
-        size = self._largest(self.join(self.ahead))
-        size = size.where(size > 0, 1.0)
-        least = torch.finfo(size.dtype).eps ** 0.6
-        self.residual = self._largest(self.join(self.resolve(self.ahead)) - self.join(point))
-        self.residual = torch.maximum(self.residual, least * size)
-        self.accuracy = self.residual / size
-        noise = probe(self.roots[0], seed=1)
-        self._direction = self.roots * (noise.sign() + noise / 4)
-        self.jitter = self.split(least * size * self._direction)
+        u, z = (self.join(parts) / self.roots for parts in (self.ahead, point))
+        least = torch.finfo(u.dtype).eps ** 0.6
+        residual = _largest(self.join(self.resolve(self.ahead)) / self.roots - z)
+        self.accuracy = (residual / _largest(u)).nan_to_num(0.0).clamp(min=least)
+        # A loose bound or a huge cost makes some of u huge, and says nothing about the rest.
+        usual, fallback = (v.abs().where(v != 0, torch.nan) for v in (z, u))
+        usual = usual.nanmedian(1, keepdim=True).values
+        usual = usual.where(usual > 0, fallback.nanquantile(0, 1, keepdim=True)).nan_to_num(1.0)
+        rounding = least * torch.maximum(u.abs(), usual)
+        self._doubt = torch.maximum(residual, rounding)
+        self.jitter = self.split(rounding * self._direction(0))
+
+    def _direction(self, seed: int) -> Tensor:
+        noise = probe(self.roots[0], seed)
+        return self.roots * (noise.sign() + noise / 4)
 
     def join(self, parts: Point) -> Tensor:
         """Return x followed by y, in a row for each problem."""
@@ -122,34 +132,47 @@ class _Neighbourhood:
         triples = zip(self.conditions.problem.proxes, ahead, self.steps, strict=True)
         return [prox(u, step) for prox, u, step in triples]
 
-    def slope(self, residuals: float) -> Callable[[Tensor], Tensor]:
-        """Return the proxes' derivative, this many residuals away from u."""
-        shifts = self.split(residuals * self.residual * self._direction)
-        sides = enumerate(zip(self.ahead, self.jitter, shifts, self.steps, strict=True))
-        slopes = [self.conditions.slope(i, u + a + b, step) for i, (u, a, b, step) in sides]
+    def slope(self, shift: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        """Return the proxes' derivative at u + ``shift``."""
+        shifts = self.jitter if shift is None else self.split(shift)
+        sides = enumerate(zip(self.ahead, shifts, self.steps, strict=True))
+        slopes = [self.conditions.slope(i, u + by, step) for i, (u, by, step) in sides]
         return lambda v: self.join([D(z) for D, z in zip(slopes, self.split(v), strict=True)])
 
     def kinked(self) -> Tensor:
-        """Return a column that says where that derivative jumps."""
-        signs = probe(self.roots[0]).sign().expand_as(self.roots)
-        jump = self.slope(_KINK)(signs) - self.slope(-_KINK)(signs)
-        return ~(jump.abs().amax(1, keepdim=True) < 0.02)
+        """Return a column that says where that derivative jumps.
 
-    def _largest(self, joined: Tensor) -> Tensor:
-        return (joined / self.roots).abs().amax(1, keepdim=True)
+        Any one direction may run along a kink, unless each coordinate is on its own.
+        """
+        separable = all(prox.separable for prox in self.conditions.problem.proxes)
+        jumps = []
+        for seed in range(1 if separable else 4):
+            shift = _KINK * self._doubt * self._direction(seed)
+            v = self._direction(seed + 4) / self.roots
+            jumps.append(self.slope(shift)(v) - self.slope(-shift)(v))
+        return ~(_largest(torch.cat(jumps, 1)) < 0.02)
+
+
+def _largest(rows: Tensor) -> Tensor:
+    return rows.abs().amax(1, keepdim=True)
 
 
 def _steps(units: Units, point: Point) -> Point:
     """Any steps have the same fixed points. These give the two sides one size, and M norm 1."""
     problem, norm = units.problem, units.norm
+    forces = [
+        torch.minimum(f, 100 * least) for f, least in zip(units.forces, units.least, strict=True)
+    ]
     sizes = [
         problem.norm(z / scale) + force / norm
-        for z, scale, force in zip(point, units.scales, units.forces[::-1], strict=True)
+        for z, scale, force in zip(point, units.scales, forces[::-1], strict=True)
     ]
     weight = (sizes[1] / sizes[0]).where((sizes[0] > 0) & (sizes[1] > 0), 1.0)
+    fit = (units.stiffness[0] == 0) & (units.stiffness[1] > 0)  # as in least squares: y may be 0
+    weight = torch.maximum(weight, norm / units.stiffness[1]).where(fit, weight)
     sides = zip(problem.proxes, point, units.scales, units.curvatures, (1, -1), strict=True)
     return [
-        1 / prox.block_mean(inverse.expand_as(z)).expand_as(z)
+        1 / prox.block_mean(inverse.to(z).expand_as(z)).expand_as(z)
         for prox, z, scale, curvature, power in sides
         for inverse in [norm * weight**power / scale**2 + (0 if curvature is None else curvature)]
     ]

@@ -36,7 +36,8 @@ class Accuracy:
         x, y = (units.norm * problem.norm(z / s) for z, s in zip(point, units.scales, strict=True))
         # Where the data give no size, the run's own must do. Nor may a loose row or a wide
         # bound, which says nothing of the solution, excuse a violation.
-        pull, reached = self._peak(torch.maximum(y, lengths[0]), x)
+        misfit = units.stiffness[1] * y / units.norm  # a row's own term, if y is curved
+        pull, reached = self._peak(torch.maximum(y, lengths[0]), torch.maximum(x, misfit))
         cost, rhs = units.forces
         sizes = [cost.where(cost > 0, pull), torch.minimum(rhs.where(rhs > 0, reached), reached)]
         # Data that are only rounding errors of the terms beside them give no size either.
@@ -77,14 +78,21 @@ class Accuracy:
         share at most. Nor may a residual be as large as a b that rounding does not hide. A row
         whose b is zero may have vanishing terms, so it is held to the least b of the others. The
         gap is Σ|x·residual| + Σ|y·residual|, as a share of the objective's terms.
+
+        In least squares y is the misfit, however small, and has the rounding errors of Ax − b.
+        What those put into a column with nothing else in it does not count.
         """
         problem, eps, errors = units.problem, torch.finfo(point[0].dtype).eps, []
         gap: Tensor | float = 0.0
+        terms, modulus = [units.terms(i, point) for i in (0, 1)], problem.proxes[1].strong_convexity
         for side, force in enumerate(problem.operator(point)):
             z, left, scale = point[side], tangent[side].abs(), units.scales[side]
-            products, data = units.terms(side, point)
-            gap = gap + problem.total(z.abs() * (left + eps * products))
+            products, data = terms[side]
             data = data + (tangent[side] - force).abs()  # the prox's part of the residual
+            if modulus and not side and problem.smooth[0] is None:
+                noise = problem.A.magnitudes.adjoint(eps * sum(terms[1]) / modulus)  # type: ignore[attr-defined]
+                left = (left - noise.where(data == 0, 0.0)).clamp(min=0)
+            gap = gap + problem.total(z.abs() * (left if modulus else left + eps * products))
             blocks = problem.proxes[side].block_mean
             products, data, left = (blocks(scale * each) for each in (products, data, left))
             top = problem._largest(products.expand_as(z))

@@ -3,7 +3,6 @@
 import copy
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_fastrfb.prox import Box, SquaredL2
@@ -32,7 +31,7 @@ def crossed(prox: Prox) -> Tensor | None:
     box = box.primal if isinstance(box, Conjugate) else box
     if not isinstance(box, Box) or bounds(box) is None:
         return None
-    return torch.as_tensor(box.lower > box.upper).any(1, keepdim=True)
+    return box._empty().any(1, keepdim=True)
 
 
 def rowwise(prox: Prox) -> Prox:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.cones import Cone, Free, NonNegative, Product
-from torch_fastrfb.prox import Box, _geometry
+from torch_fastrfb.prox import AffineSet, Box, _geometry
 from torch_fastrfb.prox._wrappers import Masked, Rowwise
-from torch_fastrfb.prox.base import Indicator, Prox, ProxLike, as_prox, is_built_in
+from torch_fastrfb.prox.base import Conjugate, Indicator, Prox, ProxLike, as_prox, is_built_in
 from torch_fastrfb.solvers._data import Given, Point, checked
 from torch_fastrfb.solvers.problems import batches
 from torch_fastrfb.solvers.problems.base import Problem
@@ -46,6 +46,7 @@ class BilinearSaddle(Problem):
         b: Tensor | None = None,
     ) -> None:
         self.A, self.given = as_operator("A", A), (Given(A), Given(b))
+        self.in_proxes = [*_take_up(f), *_take_up(g)]
         self.smooth = [_as_smooth("h", h), _as_smooth("ell", ell)]
         if isinstance(self.A, Matrix):
             h, ell = self.smooth
@@ -201,10 +202,10 @@ class Composite(BilinearSaddle):
         h: SmoothLike | None = None,
         b: Tensor | None = None,
     ) -> None:
-        operator = as_operator("A", A)
+        operator, in_g = as_operator("A", A), _take_up(g)
         self.g = as_prox(g, "g").to(operator.range.device)
         super().__init__(operator, f, self.g.conjugate(), h, b=b)
-        self.given = Given(A), Given(b)
+        self.given, self.in_proxes = (Given(A), Given(b)), self.in_proxes + in_g
 
     def measures(self, point: Point) -> dict[str, Tensor]:
         x, slack = point[0], self._slack(point[0])
@@ -250,6 +251,18 @@ class ConeProgram(BilinearSaddle):
             "feasibility": self._violation(self.cone, -slack),
             "complementarity": self.inner(y, slack).abs(),
         }
+
+
+def _take_up(prox: ProxLike | None) -> list[Given]:
+    """Return a built-in prox's tensors. They may have been written to since it was checked."""
+    if not (isinstance(prox, Prox) and is_built_in(prox)):
+        return []
+    if isinstance(prox, Conjugate):
+        return _take_up(prox.primal)
+    if isinstance(prox, Box | AffineSet):
+        with torch.enable_grad():
+            prox.__post_init__()
+    return [Given(value) for value in vars(prox).values() if isinstance(value, Tensor)]
 
 
 def _as_box(cone: Cone, like: Tensor) -> Prox:

@@ -36,7 +36,7 @@ def top_eigenvalue(apply: Callable[[Tensor], Tensor], like: Tensor) -> float:
     values = torch.linalg.eigvalsh(torch.tensor(diagonal, dtype=torch.float64).diag() + lower)
     if values[0] < -max(torch.finfo(like.dtype).eps ** 0.5, 1e-6) * values[-1].abs():
         raise ValueError(
-            f"H has an eigenvalue near {float(values[0]):.3g}, so the problem is not convex; "
+            "H has a negative eigenvalue, so the problem is not convex; "
             "H must be positive semidefinite"
         )
     return float(values[-1]) / (1 - _SLACK)

@@ -102,7 +102,18 @@ def _curvature(H: LinearOperator) -> float:
     if distance([image], [H.adjoint(x)]) > torch.finfo(x.dtype).eps ** 0.5 * length([image]):
         raise ValueError("H must be symmetric; pass (H + H.T) / 2")
     top = top_eigenvalue(H.forward, x)  # this also refuses an indefinite H
+    if isinstance(H, Matrix) and top > 0:
+        rows = H.magnitudes.forward(torch.ones_like(x))
+        if 100 * rows.amin() < rows.amax():  # large rows can hide what small ones do
+            scale = _allowance(rows).rsqrt()
+            top_eigenvalue(lambda v: scale * H.forward(scale * v) + v, x)
     return H.norm if H.knows_norm else top
+
+
+def _allowance(rows: Tensor) -> Tensor:
+    """Return a diagonal that covers the rounding in an H whose rows have these absolute sums."""
+    eps = torch.finfo(rows.dtype).eps
+    return max(eps**0.5, 1e-4) * rows + 100 * eps * rows.amax(-1, keepdim=True)
 
 
 def _batch_curvature(H: Tensor) -> float:
@@ -112,7 +123,8 @@ def _batch_curvature(H: Tensor) -> float:
     sizes, slack = torch.linalg.matrix_norm(H), max(torch.finfo(H.dtype).eps ** 0.5, 1e-6)
     if (torch.linalg.matrix_norm(H - H.mT) > slack * sizes).any():
         raise ValueError("H must be symmetric; pass (H + H.mT) / 2")
-    ridge = (slack * sizes).where(sizes > 0, 1.0)[:, None].expand(H.shape[:2]).diag_embed()
+    ridge = torch.minimum(slack * sizes[:, None], _allowance(H.abs().sum(2)))
+    ridge = ridge.where(ridge > 0, 1.0).diag_embed()
     if len(bad := torch.linalg.cholesky_ex(H + ridge).info.nonzero()):
         raise ValueError(
             f"H[{int(bad[0])}] has a negative eigenvalue, so that problem is not convex; "
