@@ -50,7 +50,7 @@ def test_the_order_of_updates_is_detected_or_given(named, given, simultaneous):
 def growth(build, steps, simultaneous, n=1500):
     """The distance from the solution of xy, for each effective step γ/eps."""
     x, y = (torch.ones(len(steps), dtype=torch.float64) for _ in range(2))
-    opts = [build([p], lr=1e30, eps=1e30, maximize=p is y) for p in (x, y)]  # eps drowns √v
+    opts = [build([p], lr=1e140, eps=1e140, maximize=p is y) for p in (x, y)]  # eps drowns √v
     for _ in range(n):
         x.grad, y.grad = steps * y, steps * x
         opts[1].step()
