@@ -72,7 +72,9 @@ def test_commands_start(command, monkeypatch):
         assert main([*arguments, *tiny, *["--data.source=digits"] * ("--config" in arguments)]) == 0
     elif arguments[0] != "bench":
         assert main(arguments) == 0
-    elif arguments[1:] and arguments[1].endswith("-summary"):
+    elif arguments[1] == "show":
+        assert main(["bench", "show", str(ROOT / arguments[2])]) == 0
+    elif arguments[1].endswith("-summary"):
         assert main(arguments) == 2  # there is no run to summarise
     else:
         assert main(arguments) == 130
