@@ -60,7 +60,9 @@ def test_commands_start(command, monkeypatch):
     """Benchmarks are stopped at their first cell, and GANs shrunk to one step."""
 
     def interrupt(self, todo):
-        raise KeyboardInterrupt
+        if todo:
+            raise KeyboardInterrupt
+        return []
 
     monkeypatch.setattr(harness.Run, "_compute", interrupt)
     arguments = shlex.split(command)[1:]
