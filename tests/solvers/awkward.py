@@ -92,9 +92,10 @@ def truth(p):
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
     found = clarabel.DefaultSolver(sparse(np.triu(p.H)), p.c, sparse(rows), sides, kinds, settings)
     found = found.solve()
-    return "converged", np.clip(found.x, p.lower, p.upper) if str(
-        found.status
-    ) == "Solved" else None
+    if str(found.status) != "Solved":
+        return "converged", None
+    x = np.clip(found.x, p.lower, p.upper)
+    return "converged", np.where(x - p.lower < 1e-7, p.lower, x)  # a big-M cost magnifies the rest
 
 
 def state(drawn, dtype, form):
@@ -134,6 +135,7 @@ def fault(drawn, status, x, ray):
     if (abs(miss) > allowed * (1 + abs(p.b) + abs(p.A) @ abs(x))).any():
         return f"{status}, but a row is missed by {abs(miss).max():.1e}"
     if best is not None:
+        x, best = x.astype(np.longdouble), best.astype(np.longdouble)  # far out, ⟨x, Hx⟩ cancels
         ours, theirs = (z @ p.H @ z / 2 + p.c @ z for z in (x, best))
         if abs(ours - theirs) > allowed * (1 + abs(p.c) @ abs(best) + best @ p.H @ best):
             return f"converged at {ours:.6g}, but the optimum is {theirs:.6g}"

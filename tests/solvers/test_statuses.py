@@ -27,6 +27,13 @@ def test_awkward_problems_against_highs_and_clarabel(form, seeds, dtype):
     assert form != "batch" or min(counts[s] for s in ("converged", "infeasible", "unbounded")) > 5
 
 
+@pytest.mark.parametrize(
+    ("seed", "dtype"), [(5790, torch.float64), (6100, torch.float64), (3761, torch.float32)]
+)
+def test_a_row_without_b_is_met_beside_loose_ones(seed, dtype):
+    assert list(awkward.outcomes([seed], dtype, "batch", 5000)) == [(seed, "converged", None)]
+
+
 @pytest.mark.parametrize("unit", [1e-4, 1e3, 1e6])
 def test_a_variable_in_no_row(unit):
     # min ½⟨x, Hx⟩ with x₀ + x₁ = 2 has x = (1.6, 0.4, 0), and the value 1.6.

@@ -1,5 +1,6 @@
 """The error that ``relative=True`` bounds. No choice of units changes it."""
 
+import copy
 import functools
 import math
 
@@ -11,6 +12,9 @@ from torch_fastrfb.solvers.problems import batches
 from torch_fastrfb.solvers.problems.operators import Matrix
 from torch_fastrfb.solvers.problems.smooth import is_quadratic
 from torch_fastrfb.solvers.problems.units import Units
+
+Certified = tuple[Point, Point, Tensor]
+"""A point, its tangent residual, and that one's length."""
 
 _ALLOWANCE = 10
 """One row, one column or the gap may be this much further off than the whole residual."""
@@ -48,28 +52,34 @@ class Accuracy:
         return functools.reduce(torch.maximum, map(_share, lengths, sizes))
 
     def in_detail(
-        self, units: Units, check: tuple[Point, Point], tol: float, near: Tensor
-    ) -> Tensor:
-        """Return the worst of each column's error, each row's, and the duality gap.
+        self, units: Units, found: Certified, tol: float, near: Tensor
+    ) -> tuple[Certified, Tensor]:
+        """Return the point to report, and the worst of its columns' errors, its rows' and its gap.
 
-        A term that tends to zero never gets small beside itself. So where the point fails, it is
-        tried again with its smallest entries at zero.
+        A term that tends to zero never gets small beside itself. So where a ``near`` point fails,
+        it is tried again with its smallest entries at zero, and replaced if that passes.
         """
-        problem, (point, tangent) = units.problem, check
-        error = self._worst(units, point, tangent, tol)
+        problem, point = units.problem, found[0]
+        error = self._worst(units, *found[:2], tol)
         sizes = [
             prox.block_mean((z / scale).abs())
             for prox, z, scale in zip(problem.proxes, point, units.scales, strict=True)
         ]
         tops = [problem._largest(size.expand_as(z)) for size, z in zip(sizes, point, strict=True)]
         for shares in _cuts(tol):
-            if not (near & (error > tol)).any():
+            if not (failing := near & (error > tol)).any():
                 break
             cuts = zip(point, sizes, tops, shares, strict=True)
             cleaned = [z * (size > share * top) for z, size, top, share in cuts]
-            found = self._worst(units, *problem.certify(cleaned, resolved=True)[:2], tol)
-            error = torch.minimum(error, found)
-        return error
+            other = problem.certify(cleaned, resolved=True)
+            whole = copy.copy(self).overall(units, *other[:2])  # the run was never there
+            its = torch.maximum(whole, self._worst(units, *other[:2], tol))
+            choose = functools.partial(torch.where, failing & (its <= tol))
+            chosen, tangent = (
+                list(map(choose, *pair)) for pair in zip(other[:2], found[:2], strict=True)
+            )
+            found, error = (chosen, tangent, choose(other[2], found[2])), choose(its, error)
+        return found, error
 
     def _worst(self, units: Units, point: Point, tangent: Point, tol: float) -> Tensor:
         """A row's error is its residual as a share of its own terms, |A||x| + |b|.
@@ -99,7 +109,7 @@ class Accuracy:
             dust = _DUST * top.where(top > 0, self._peaks[side])
             left = (left - data.where(data <= dust, 0.0)).clamp(min=0)
             unmet = tol * _share(left, data / 2 + 4 * eps * products).where(data > dust, 0.0)
-            floor = torch.minimum(units.least[side], _CANCELLED * top)
+            floor = torch.minimum(units.floors[side], _CANCELLED * top)
             size = (products + data).where(data > dust, torch.maximum(products, floor))
             error = torch.maximum(_share(left, size) / _ALLOWANCE, unmet)
             errors.append(problem._largest(error.expand_as(z)))

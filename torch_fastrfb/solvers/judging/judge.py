@@ -92,7 +92,9 @@ class Judge:
             error = rank = self._accuracy.overall(self.units, point, tangent)
             near = error <= self.tol  # the details cost more than the rest of a check
             if self.units.problem._explicit and near.any():
-                details = self._accuracy.in_detail(self.units, (point, tangent), self.tol, near)
+                found = point, tangent, residual
+                found, details = self._accuracy.in_detail(self.units, found, self.tol, near)
+                point, tangent, residual = found
                 error = torch.maximum(error, details).where(near, error)
                 rank = (self.tol / (1 + 1 / error)).where(near, rank)
         endings = [*endings, Ending("converged", error <= self.tol)]

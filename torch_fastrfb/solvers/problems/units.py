@@ -24,6 +24,8 @@ class Units:
         forces: in those units, the size of what pulls on x, such as a cost c, and of what pulls on
             y, such as a right-hand side b. They are zero where the data give no size.
         least: the smallest entry of each, rounding errors aside, or inf if there is none.
+        floors: for each column and each row, that or what its variables' bounds can make of it,
+            whichever is less.
     """
 
     def __init__(self, problem: BilinearSaddle) -> None:
@@ -45,6 +47,7 @@ class Units:
         self.least = [
             self._least(scale * s) for scale, (_, s) in zip(self.scales, sizes, strict=True)
         ]
+        self.floors = [self._floor(index, sizes[1 - index][0]) for index in (0, 1)]
 
     def _sizes(self, index: int) -> tuple[Tensor, Tensor]:
         """Return, by coordinate, the size of one side's bounds and of what pulls on it."""
@@ -94,6 +97,14 @@ class Units:
     def _least(self, sizes: Tensor) -> Tensor:
         counted = sizes > 1e-13 * self.problem._largest(sizes)
         return 1 / self.problem._largest((1 / sizes).where(counted, 0.0))
+
+    def _floor(self, index: int, bounds: Tensor) -> Tensor:
+        problem, least = self.problem, self.least[index]
+        if not isinstance(problem.A, Matrix):
+            return least
+        reach = self.scales[index] * problem.A.magnitudes.affine(bounds, None, not index)
+        reach = problem.proxes[index].block_mean(reach)
+        return torch.minimum(least, reach.where(reach > 0, torch.inf))
 
     def _typical(self, sizes: Tensor) -> Tensor:
         """The norm, in which a few loose bounds or huge costs do not drown the others."""
