@@ -325,9 +325,8 @@ class Attachment:
     def _copy(self, param: Tensor, value: Tensor, stored: dict[str, Any], key: str) -> Tensor:
         """Tied weights share one copy, by which safetensors knows them."""
         first_key, first = self._copies.get(param, (key, lambda: None))
-        known: Tensor | None = first()
-        if known is not None and stored.get(first_key) is known:
-            return known
+        if first_key in stored and stored[first_key] is first():
+            return stored[first_key]
         copy = value.to(param.device, param.dtype, copy=True)
         self._copies[param] = key, weakref.ref(copy)
         return copy

@@ -74,11 +74,13 @@ class Accuracy:
             other = problem.certify(cleaned, resolved=True)
             whole = copy.copy(self).overall(units, *other[:2])  # the run was never there
             its = torch.maximum(whole, self._worst(units, *other[:2], tol))
-            choose = functools.partial(torch.where, failing & (its <= tol))
+            passes = failing & (its <= tol)
             chosen, tangent = (
-                list(map(choose, *pair)) for pair in zip(other[:2], found[:2], strict=True)
+                [torch.where(passes, new, old) for new, old in zip(*pair, strict=True)]
+                for pair in zip(other[:2], found[:2], strict=True)
             )
-            found, error = (chosen, tangent, choose(other[2], found[2])), choose(its, error)
+            found = chosen, tangent, torch.where(passes, other[2], found[2])
+            error = torch.where(passes, its, error)
         return found, error
 
     def _worst(self, units: Units, point: Point, tangent: Point, tol: float) -> Tensor:
