@@ -73,6 +73,8 @@ class Accuracy:
             cleaned = [z * (size > share * top) for z, size, top, share in cuts]
             other = problem.certify(cleaned, resolved=True)
             whole = copy.copy(self).overall(units, *other[:2])  # the run was never there
+            if not (failing & (whole <= tol)).any():
+                continue
             its = torch.maximum(whole, self._worst(units, *other[:2], tol))
             passes = failing & (its <= tol)
             chosen, tangent = (

@@ -58,10 +58,10 @@ def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
         return action(), time.perf_counter() - began
 
 
-def _solve(A: Any, b: Any, c: Any, H: Any = None, tol: float = _TOL) -> Any:
+def _solve(A: Any, b: Any, c: Any, H: Any = None, tol: float = _TOL, relative: bool = True) -> Any:
     """min ½⟨x, Hx⟩ + ⟨c, x⟩ with Ax ≤ b and x ≥ 0."""
     problem = ConeProgram(A, b, cones.NonNegative(), prox.NonNegative(), Quadratic(H, c))
-    return solve(problem, tol=tol, relative=True)
+    return solve(problem, tol=tol, relative=relative)
 
 
 def small(device: str, curved: bool, own: bool, batch: int, looped: int) -> dict[str, Any]:
@@ -112,8 +112,8 @@ def large(device: str, nonzeros: int) -> dict[str, Any]:
         slopes = norm((c + A.T @ y).clip(max=0)) / (1 + norm(c))
         return float(max(violations, slopes, abs(primal - dual) / (1 + abs(primal) + abs(dual))))
 
-    def ours(tol: float) -> tuple[Any, Any, int]:
-        result = _solve(A, b, c, tol=tol)
+    def ours(tol: float, relative: bool = False) -> tuple[Any, Any, int]:
+        result = _solve(A, b, c, tol=tol, relative=relative)
         return result.x.numpy(), result.y.numpy(), result.iterations
 
     def pdlp(tol: float) -> tuple[Any, Any, int]:
@@ -129,8 +129,13 @@ def large(device: str, nonzeros: int) -> dict[str, Any]:
         return result.primal_solution, -result.dual_solution, result.solve_log.iteration_count
 
     found = {}
-    for name, solver in (("solve", ours), ("PDLP", pdlp)):
-        for tol in (1e-4, 1e-5, 1e-6):
+    solvers: dict[str, Callable[[float], Any]] = {
+        "solve": ours,
+        "solve, relative": lambda tol: ours(tol, relative=True),
+        "PDLP": pdlp,
+    }
+    for name, solver in solvers.items():
+        for tol in (10.0**-digits for digits in range(1, 7)):
             (x, y, iterations), seconds = _timed(lambda: solver(tol))  # noqa: B023
             found[name] = {"iterations": iterations, "error": error(x, y), "seconds": seconds}
             if found[name]["error"] <= 1e-4:

@@ -11,12 +11,14 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 from torch.optim import Adam, Optimizer
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from torch_fastrfb import (
     ExtraAdam,
     FastOGDA,
     FastRFB,
     FastRFBAdam,
+    GameOptimizer,
     Reflected,
     ReflectedAdam,
     ReflectedSOAP,
@@ -26,6 +28,7 @@ from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.harness.timing import interleaved, peak_bytes, peer, seconds
 from torch_fastrfb.benchmarks.ours.speed.loops import alternating, dcgan_adam, simultaneous
 from torch_fastrfb.lightning import GAN, ConvergenceMonitor
+from torch_fastrfb.optim._engine.attachment import CLOCK
 from torch_fastrfb.vision import Discriminator, Generator
 
 Build = Callable[[list[Tensor]], Optimizer]
@@ -52,6 +55,7 @@ _FUSED: dict[str, Build] = {
 _AROUND_FUSED: dict[str, Build] = {
     "Reflected(Adam, fused)": lambda params: Reflected(Adam(params, fused=True))
 }
+_RIVAL = "Adam, with a moving average"
 
 
 def step_speed(run: Run, rounds: int = 60) -> None:
@@ -74,6 +78,9 @@ def step_speed(run: Run, rounds: int = 60) -> None:
             rows.append((name, f"{1e3 * time:.2f}", ratio, *memory, first))
         header = ("optimizer", "ms per gradient", "ratio", "state", "peak", "compile, s")
         run.table(f"{model}: {cell['size']:,} parameters, memory in copies of them", header, rows)
+    (times,) = run.map(training, [{"rounds": max(rounds // 10, 1)}])
+    rows = [(name, f"{1e3 * t:.0f}", f"{t / times[_RIVAL]:.2f}") for name, t in times.items()]
+    run.table("Training that DCGAN, with batches of 64", ("optimizers", "ms", "ratio"), rows)
     (whole,) = run.map(iterations, [{"rounds": max(rounds // 4, 1)}])
     (watched,) = run.map(monitoring, [{"rounds": max(rounds // 4, 1)}])
     rows = [
@@ -129,6 +136,31 @@ def _bytes(state: object) -> int:
 def _two_gradients(opt: Optimizer) -> None:
     getattr(opt, "extrapolation", opt.step)()
     opt.step()
+
+
+def training(device: str, rounds: int, late: int = 10_000) -> dict[str, float]:
+    """Time 20 iterations at once, as SOAP renews its bases that often, from step ``late`` on."""
+    batch = torch.randn(64, 3, 64, 64, device=device), torch.randn(64, 100, device=device)
+
+    def twenty(kind: Callable[..., Optimizer]) -> Callable[[], Any]:
+        generator, _ = players = _dcgan(device)
+        g_opt, d_opt = (kind(net.parameters(), 2e-4) for net in players)
+        if isinstance(g_opt, GameOptimizer):
+            g_opt.attach(generator)
+        else:
+            average = AveragedModel(generator, multi_avg_fn=get_ema_multi_avg_fn())
+            g_opt.register_step_post_hook(lambda *_: average.update_parameters(generator))
+        iteration = alternating(*players, g_opt, d_opt)
+        for _ in range(8):  # SOAP's first bases come sooner
+            iteration(*batch)
+        for state in g_opt.state.values():
+            state.update({CLOCK: late} if CLOCK in state else {})
+        return lambda: [iteration(*batch) for _ in range(20)]
+
+    kinds: dict[str, Callable[..., Optimizer]] = {_RIVAL: dcgan_adam}
+    kinds |= {f"{kind.__name__}, attached": kind for kind in (ReflectedAdam, ReflectedSOAP)}
+    times = interleaved({name: twenty(kind) for name, kind in kinds.items()}, rounds, device)
+    return {name: time / 20 for name, time in times.items()}
 
 
 def iterations(device: str, rounds: int) -> dict[str, float]:
