@@ -91,8 +91,9 @@ def _trainer(device: str, folder: str, name: str, steps: int, every: int, *extra
 
 def _digits(device: str, steps: int, folder: str) -> None:
     seed_everything(0, verbose=False)
-    model, grid = DCGAN(size=8, width=32, latent_dim=16), SampleGrid(every_n_steps=250)
-    trainer = _trainer(device, folder, "ReflectedAdam on digits", steps, 20, grid)
+    model = DCGAN(size=8, width=32, latent_dim=16, method="ReflectedSOAP")
+    grid = SampleGrid(every_n_steps=250)
+    trainer = _trainer(device, folder, "ReflectedSOAP on digits", steps, 20, grid)
     trainer.fit(model, Images("digits"))
     save_grid(grid.draw(trainer, model), Path(folder) / "digits.png")
 

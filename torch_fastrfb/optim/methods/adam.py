@@ -16,7 +16,7 @@ from torch_fastrfb.prox.base import ProxLike
 
 @register
 class FastRFBAdam(FastRFB, elementwise=True):
-    """:class:`FastRFB` with Adam scaling. For a GAN, try :class:`ReflectedAdam` first.
+    """:class:`FastRFB` with Adam scaling. For a GAN, try :class:`ReflectedSOAP` first.
 
     It drifts about half as far as Adam at the same ``lr``, so start at twice Adam's.
 
