@@ -27,6 +27,16 @@ def test_the_search_finds_the_bottom_of_a_bowl():
     assert search.score(search.best, [0, 1]) == (1.0, "short")
 
 
+def test_the_search_leaves_its_valley_for_that_of_the_usual_recipe():
+    def errors(recipe, seed):
+        high, low = (abs(math.log2(recipe.lr / lr)) for lr in (0.008, 0.0004))
+        return {"last": min(3 + high, 1 + low)}
+
+    search = Search(errors, 1, Recipe(0.008, (0.5, 0.99)))
+    search.everything(Recipe(0.0002, (0.5, 0.999)))
+    assert search.best == Recipe(0.0004, (0.5, 0.999))
+
+
 def script(method, task="gaussian"):
     torch.manual_seed(0)
     game = tasks.TASKS[task](torch.device("cpu"), None)

@@ -68,19 +68,20 @@ def tuned(
     tuning_seeds = TASKS[task].tuning_seeds if tuning_seeds is None else tuning_seeds
     contest = _Contest(run, task, root, steps, count("tuning_seeds", tuning_seeds))
     seeds = range(_FIRST_REPORT_SEED, _FIRST_REPORT_SEED + count("report_seeds", report_seeds))
-    rows = {}
+    rows, usual = {}, TASKS[task].usual
     for name in names:
         recipe, weights = contest.best(name)
         fixed = () if name in _STARTS_FROM else SHARES
         rows[name] = contest.row(name, recipe, seeds, weights, shares=fixed)
         if name not in _STARTS_FROM:
-            usual = TASKS[task].usual
             rows[report.untuned(name)] = contest.row(name, usual, seeds, warm_up=0)
     if {ADAM, OURS} <= rows.keys():
         recipes = {name: rows[name]["recipe"] for name in (ADAM, OURS)}
         (times,) = run.map(cost, [contest.shared | {"recipes": recipes}])
         run.record["cost"] = ratio = times[OURS] / times[ADAM]
         rows[report.EQUAL_TIME] = contest.row(OURS, recipes[OURS], seeds, steps=int(steps / ratio))
+        doubled = usual._replace(lr=2 * usual.lr)
+        rows[report.DOUBLED] = contest.row(ADAM, doubled, seeds, "0.1", warm_up=0, shares=[0.1])
     report.task(run, f"{task}, {steps:,} steps", rows, contest.tried)
 
 

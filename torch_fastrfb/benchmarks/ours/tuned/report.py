@@ -12,6 +12,8 @@ from torch_fastrfb.benchmarks.ours.tuned.training import SAVED
 
 ADAM, OURS, REFLECTED, ALONE = "Adam", "ReflectedSOAP", "ReflectedAdam", "SOAP"
 EQUAL_TIME = f"{OURS}, in Adam's time"
+DOUBLED = f"{ADAM}, averaged, at twice the usual lr"
+"""Early steps of ours are up to twice Adam's. This shows what they and an average alone give."""
 _SETTINGS = ("method", "lr", "betas", "discriminator's lr", "decay")
 
 

@@ -53,7 +53,11 @@ class Search:
             self.attempt(self.best._replace(betas=betas))
 
     def everything(self, usual: Recipe) -> None:
-        """Tune lr, the betas, the discriminator's lr, the decay, and lr again."""
+        """Tune lr, the betas, the discriminator's lr, the decay, and lr again.
+
+        The usual recipe is tried last, and tuned in the same way if it wins: it may lie in another
+        valley.
+        """
         self.walk("lr", 2)
         self.betas(usual.betas)
         self.walk("discriminator_lr", 4)
@@ -61,3 +65,5 @@ class Search:
         for rate in (2 * lr, lr):
             self.attempt(self.best._replace(lr=rate, decay=True))
         self.walk("lr", 2)
+        if self.attempt(usual):
+            self.everything(usual)

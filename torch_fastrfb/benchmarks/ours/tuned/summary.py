@@ -14,6 +14,7 @@ from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.tuned.report import (
     ADAM,
     ALONE,
+    DOUBLED,
     EQUAL_TIME,
     OURS,
     REFLECTED,
@@ -41,6 +42,7 @@ _MAIN = {
     "tuned, equal CPU time": _rows(EQUAL_TIME, ADAM),
     "untuned": _rows(untuned(OURS), untuned(ADAM)),
 }
+_CONTROL = {"untuned, to Adam averaged at 2× lr": _rows(untuned(OURS), DOUBLED)}
 _ABLATIONS = {"SOAP alone": _rows(ALONE, ADAM), "reflection alone": _rows(REFLECTED, ADAM)}
 _WEIGHTS: dict[str, Column] = {
     "saved, to the best fixed average": _against_the_best_fixed_average,
@@ -71,7 +73,7 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
         ]
         run.table(title, ["task", *columns] + ["time of an iteration"] * costs, rows)
 
-    table(f"{OURS} as a share of Adam, with 95% intervals", _MAIN, costs=True)
+    table(f"{OURS} as a share of Adam, with 95% intervals", _MAIN | _CONTROL, costs=True)
     if all({ALONE, REFLECTED} <= report.keys() for report in reports.values()):
         table("Each part's error as a share of tuned Adam's", _ABLATIONS)
     table(f"The errors of {OURS}'s weights", _WEIGHTS)
@@ -84,7 +86,7 @@ def _stored(runs: Sequence[str] | None) -> dict[str, Any]:
     for folder in map(Path, runs) if runs else sorted(Path("runs").glob("tuned*")):
         path = folder / results.RESULTS
         stored = results.load(path) if path.is_file() else {}
-        if EQUAL_TIME in stored.get("report", {}):
+        if DOUBLED in stored.get("report", {}):
             name = canonical("task", stored["settings"]["task"], TASKS)
             if found.setdefault(name, stored) is not stored:
                 raise ValueError(f"two folders hold {name}; name one run a task with --runs")
