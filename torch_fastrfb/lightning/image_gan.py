@@ -33,7 +33,7 @@ class Defaults(NamedTuple):
 
 
 NETWORKS = {
-    "residual": Defaults("ReflectedSOAP", 2e-3, 0.998, 1.0, 32, 10_000, 2000),
+    "residual": Defaults("ReflectedSOAP", 1e-3, 0.998, 0.1, 32, 10_000, 2000),
     "dcgan": Defaults("ReflectedAdam", 3e-3, 0.99, 0.0, 64, 2000, 0),
 }
 _SMALL_SET = 20_000
