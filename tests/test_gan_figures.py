@@ -12,22 +12,15 @@ from torch_fastrfb.benchmarks.harness import run as harness
 from torch_fastrfb.benchmarks.ours.gan import contest
 from torch_fastrfb.benchmarks.ours.gan.report import interval
 from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS
+from torch_fastrfb.benchmarks.ours.tuned.contest import tuned
 from torch_fastrfb.cli import main
 
 ROOT = Path(__file__).parents[1]
 DATA, MANUAL = ROOT / "docs/benchmarks/data", ROOT / "docs/benchmarks/rivals.md"
-STORED = {path.parent.name: results.load(path) for path in sorted(DATA.glob("*/results.json"))}
-STORED = {name: stored for name, stored in STORED.items() if stored["benchmark"] == "gan"}
-TASKS = {
-    "dcgan": "with BatchNorm",
-    "plain": "without normalisation",
-    "hinge": "hinge",
-    "r1": "R1",
-    "ring": "ring",
-    "gaussian": "matching",
-    "constrained": "classifier",
-}
-"""Each task, with words from its row in the README."""
+RUNS = {path.parent.name: results.load(path) for path in sorted(DATA.glob("*/results.json"))}
+STORED = {name: run for name, run in RUNS.items() if run["benchmark"] == "gan"}
+TUNED = {name: run for name, run in RUNS.items() if run["benchmark"] == "tuned" and run["complete"]}
+TASKS = ("dcgan", "plain", "hinge", "r1", "ring", "gaussian", "constrained")
 
 
 def tables(page):
@@ -47,14 +40,19 @@ def error(name, method):
     return interval(np.array(STORED[name]["report"][method]["last"]))
 
 
-@pytest.mark.parametrize("name", STORED)
-def test_a_run_is_whole(name, monkeypatch):
+def replayed(benchmark, stored, monkeypatch):
+    """Return the report that today's code makes of a run's cells."""
     monkeypatch.setattr(harness, "_call", lambda task: pytest.fail("a stored run is missing"))
     monkeypatch.setattr(harness.Run, "figure", lambda *arguments: None)
-    run = harness.Run(Path("out"), "gan", {})
-    run.record["cells"] = STORED[name]["cells"]
-    contest.gan(run, **STORED[name]["settings"])
-    assert run.record["report"] == STORED[name]["report"]
+    run = harness.Run(Path("out"), stored["benchmark"], {})
+    run.record["cells"] = stored["cells"]
+    benchmark(run, **stored["settings"])
+    return results.jsonable(run.record["report"])
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_run_is_whole(name, monkeypatch):
+    assert replayed(contest.gan, STORED[name], monkeypatch) == STORED[name]["report"]
 
 
 @pytest.mark.parametrize(
@@ -86,18 +84,15 @@ def test_the_summary():
     assert unpublished("out/tables.md") == []
 
 
-def test_the_readme_is_right_to_its_last_digit():
-    header, *rows = tables(ROOT / "README.md")[0]
-    ratios = {}
-    for task, word in TASKS.items():
-        (row,) = [row for row in rows if word in row[0]]
-        last = {method: each["last"] for method, each in STORED[f"gan-{task}"]["report"].items()}
-        for method, cell in zip(header[1:], row[1:], strict=True):
-            errors = last[method.strip("`")]
-            low, high = stats.ttest_1samp(errors, 0).confidence_interval(0.95)
-            digits = len(cell.split()[0].partition(".")[2])
-            assert cell == f"{np.mean(errors):.{digits}f} ± {(high - low) / 2:.{digits}f}"
-        ratios[task] = np.mean(last[OURS]) / min(np.mean(last[method]) for method in ADAMS)
-    for tasks in (TASKS, TASKS.keys() - {"gaussian"}):
-        gain = 1 - stats.gmean([ratios[task] for task in tasks])
-        assert f"is {gain:.0%} below" in (ROOT / "README.md").read_text()
+@pytest.mark.parametrize("name", TUNED)
+def test_a_tuned_run_is_whole(name, monkeypatch):
+    assert replayed(tuned, TUNED[name], monkeypatch) == TUNED[name]["report"]
+
+
+def test_the_tuned_summary_and_the_readme():
+    folders = [str(DATA / name) for name in TUNED]
+    assert main(["bench", "tuned-summary", "--runs", *folders, "--out=out"]) == 0
+    found = tables("out/tables.md")
+    assert [table for table in found if table not in tables(MANUAL.with_name("gans.md"))] == []
+    (overall,) = [row for row in found[0] if row[0] == "all but gaussian"]
+    assert [row[1] for row in tables(ROOT / "README.md")[0][1:]] == overall[1:4]
