@@ -30,10 +30,10 @@ def tables(page):
     return [[[cell.strip() for cell in line.split("|")[1:-1]] for line in each] for each in lines]
 
 
-def unpublished(page):
-    found, manual = tables(page), tables(MANUAL)
+def unpublished(page, manual=MANUAL):
+    found, published = tables(page), tables(manual)
     assert found
-    return [table for table in found if table not in manual]
+    return [table for table in found if table not in published]
 
 
 def error(name, method):
@@ -47,7 +47,7 @@ def replayed(benchmark, stored, monkeypatch):
     run = harness.Run(Path("out"), stored["benchmark"], {})
     run.record["cells"] = stored["cells"]
     benchmark(run, **stored["settings"])
-    return results.jsonable(run.record["report"])
+    return run.record["report"]
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -86,13 +86,12 @@ def test_the_summary():
 
 @pytest.mark.parametrize("name", TUNED)
 def test_a_tuned_run_is_whole(name, monkeypatch):
-    assert replayed(tuned, TUNED[name], monkeypatch) == TUNED[name]["report"]
+    assert results.jsonable(replayed(tuned, TUNED[name], monkeypatch)) == TUNED[name]["report"]
 
 
 def test_the_tuned_summary_and_the_readme():
     folders = [str(DATA / name) for name in TUNED]
     assert main(["bench", "tuned-summary", "--runs", *folders, "--out=out"]) == 0
-    found = tables("out/tables.md")
-    assert [table for table in found if table not in tables(MANUAL.with_name("gans.md"))] == []
-    (overall,) = [row for row in found[0] if row[0] == "all but gaussian"]
+    assert unpublished("out/tables.md", MANUAL.with_name("gans.md")) == []
+    (overall,) = [row for row in tables("out/tables.md")[0] if row[0] == "all but gaussian"]
     assert [row[1] for row in tables(ROOT / "README.md")[0][1:]] == overall[1:4]
