@@ -10,24 +10,51 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch_fastrfb.vision import Generator
 from torch_fastrfb.vision.augmentation import augment
 from torch_fastrfb.vision.frechet import FrechetDistance
-from torch_fastrfb.vision.residual import ResidualDiscriminator, ResidualGenerator
+from torch_fastrfb.vision.plain import PlainDiscriminator, PlainGenerator
 
 
 def convolutions(network):
-    return sum(isinstance(module, nn.Conv2d) for module in network.modules())
+    return sum(isinstance(module, nn.Conv2d | nn.ConvTranspose2d) for module in network.modules())
 
 
 def test_every_even_size_keeps_its_depth():
     with torch.device("meta"):
         for size in (8, 10, 14, 28, 50, 100, 150, 250):
-            generator, power = ResidualGenerator(size, 3), 2 ** int(np.log2(size))
-            assert convolutions(generator) >= convolutions(ResidualGenerator(power, 3))
+            generator, power = PlainGenerator(size, 3), 2 ** int(np.log2(size))
+            assert convolutions(generator) >= convolutions(PlainGenerator(power, 3))
             assert sum(param.numel() for param in generator.parameters()) < 4e6
             images = generator(torch.randn(2, 64))
             assert images.shape == (2, 3, size, size)
-            assert ResidualDiscriminator(size, 3)(images).shape == (2, 1)
+            assert PlainDiscriminator(size, 3)(images).shape == (2, 1)
         with pytest.warns(UserWarning, match="125×125 after 1 conv"):
             Generator(250)
+
+
+def test_a_new_generator_draws_no_chequerboard():
+    torch.manual_seed(0)
+    generator = PlainGenerator(32, 3)
+    for layer in generator.modules():
+        if isinstance(layer, nn.ConvTranspose2d):
+            x = torch.randn(2, layer.in_channels, 5, 5)
+            mixed = torch.einsum("nihw,io->nohw", x, layer.weight.sum((2, 3)) / 4)
+            smooth = nn.functional.interpolate(mixed, scale_factor=2, mode="bilinear")
+            difference = layer(x) - layer.bias[:, None, None] - smooth
+            assert difference[..., 1:-1, 1:-1].abs().max() < 1e-5
+    images = generator(torch.randn(2, 64))
+    assert torch.allclose(images[..., ::2, ::2], images[..., 1::2, 1::2], atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [1, 3, 4, 10])
+def test_the_discriminator_is_told_the_spread_of_each_four_images(n):
+    torch.manual_seed(0)
+    discriminator, images, told = PlainDiscriminator(16, 3), torch.randn(n, 3, 16, 16), []
+    discriminator.variety.register_forward_pre_hook(lambda _, inputs: told.extend(inputs))
+    discriminator(images).sum().backward()
+    features = discriminator.body(images).detach().numpy()
+    for i in range(n):
+        group = features[[(i // 4 * 4 + j) % n for j in range(4)]]
+        assert told[0][i].item() == pytest.approx(np.sqrt(group.var(0) + 1e-6).mean(), rel=1e-4)
+    assert all(param.grad.isfinite().all() for param in discriminator.parameters())
 
 
 def test_augmentation_is_affine_with_exact_gradients_and_differs_by_image():

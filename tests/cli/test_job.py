@@ -35,7 +35,7 @@ def photos(root):
         Image.fromarray(pixels.numpy()).save(f"{root}/{index}.png")
 
 
-@pytest.mark.parametrize("network", ["residual", "dcgan"])
+@pytest.mark.parametrize("network", ["plain", "dcgan"])
 def test_the_whole_job(network, capsys):
     photos("photos"), Path("photos/notes.txt").touch()
     flags = ["--data.root=photos", "--frechet_every=4", "--trainer.log_every_n_steps=2"]
@@ -97,7 +97,7 @@ def test_a_resume_decodes_nothing_and_takes_neither_its_own_samples_nor_other_im
 @pytest.mark.parametrize(
     ("flags", "method", "alternating"),
     [
-        ([], NETWORKS["residual"].method, True),
+        ([], NETWORKS["plain"].method, True),
         (["--model.network=DCGAN"], "ReflectedAdam", True),
         (["--model.method=Adam", "--model.options={betas: [0, 0.99]}"], "Adam", True),
         (["--model.method=Adam", "--model.discriminator_lr=1e-4"], "Adam", True),
@@ -111,6 +111,21 @@ def test_the_recipe(flags, method, alternating):
     saved = config.read(Path("run/config.yaml"))
     assert (saved["model"]["method"], saved["model"]["alternating"]) == (method, alternating)
     assert saved["trainer"]["max_time"] == "1:00:00:00"
+
+
+@pytest.mark.parametrize(
+    ("settings", "betas"),
+    [
+        ({}, (0, 0.99)),
+        ({"method": "reflectedsoap", "options": {"horizon": 5}}, (0, 0.99)),
+        ({"options": {"betas": [0.8, 0.9]}}, (0.8, 0.9)),
+        ({"method": "Adam"}, (0.9, 0.999)),
+        ({"network": "dcgan", "method": "ReflectedSOAP"}, (0.5, 0.99)),
+    ],
+)
+def test_a_networks_betas_are_for_its_own_method_and_give_way(settings, betas):
+    opt = ImageGAN(8, width=4, **settings).configure_optimizers()
+    assert tuple(opt.param_groups[0]["betas"]) == betas
 
 
 def test_help_fits_one_screen_and_names_real_flags(capsys):
@@ -133,7 +148,7 @@ def test_what_is_not_a_run_is_refused(command, capsys):
 
 @pytest.mark.parametrize(
     ("text", "network"),
-    [("model: {lr: 2e-3}", "dcgan"), ("model.lr: 2e-3", "dcgan"), ("save_every: 3", "residual")],
+    [("model: {lr: 2e-3}", "dcgan"), ("model.lr: 2e-3", "dcgan"), ("save_every: 3", "plain")],
 )
 def test_a_config_for_an_earlier_release_still_means_the_dcgan(text, network):
     Path("old.yaml").write_text(text)

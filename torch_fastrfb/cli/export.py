@@ -24,6 +24,7 @@ def main(argv: Sequence[str]) -> None:
         raise ValueError(f"--out must end in .pt2, as torch.export.load expects; got {out}")
     inputs = (torch.zeros(2, latent_dim), torch.zeros(2).long())[: 2 if classes else 1]
     batch = tuple({0: torch.export.Dim.DYNAMIC} for _ in inputs)
+    generator.to(memory_format=torch.contiguous_format)  # or saving warns
     program = torch.export.export(generator, inputs, dynamic_shapes=batch)
     torch.export.save(program, content := io.BytesIO())
     out.parent.mkdir(parents=True, exist_ok=True)

@@ -16,13 +16,15 @@ from torch_fastrfb.optim.base import is_method
 from torch_fastrfb.optim.methods.reflection import Reflection
 from torch_fastrfb.vision import Discriminator, Generator
 from torch_fastrfb.vision.augmentation import augment
-from torch_fastrfb.vision.residual import ResidualDiscriminator, ResidualGenerator
+from torch_fastrfb.vision.plain import PlainDiscriminator, PlainGenerator
 
 
 class Defaults(NamedTuple):
     """The settings that depend on the network."""
 
     method: str
+    options: dict[str, Any]
+    """For that method alone."""
     lr: float
     average_decay: float
     """For an optimizer without an average of its own, and always for the DCGAN."""
@@ -33,8 +35,8 @@ class Defaults(NamedTuple):
 
 
 NETWORKS = {
-    "residual": Defaults("ReflectedSOAP", 1e-3, 0.998, 0.1, 32, 10_000, 2000),
-    "dcgan": Defaults("ReflectedAdam", 3e-3, 0.99, 0.0, 64, 2000, 0),
+    "plain": Defaults("ReflectedSOAP", {"betas": (0, 0.99)}, 2e-3, 0.998, 0.1, 32, 10_000, 2000),
+    "dcgan": Defaults("ReflectedAdam", {}, 3e-3, 0.99, 0.0, 64, 2000, 0),
 }
 _SMALL_SET = 20_000
 _PENALISED = 8
@@ -53,11 +55,11 @@ class ImageGAN(GAN):
         lr: its step size.
         options: its other arguments, such as betas.
         average_decay: the decay of the generator's moving average, or null for none. With auto,
-            the residual network takes the optimizer's own average.
+            the plain network takes the optimizer's own average.
         alternating: move one player in each step; on for the reflected and torch's optimizers.
         n_critic: the discriminator's steps before each of the generator's.
         discriminator_lr: the discriminator's own step size.
-        network: residual or dcgan.
+        network: plain or dcgan.
         penalty: the weight of the discriminator's squared slope, at real and at generated images,
             as it would be at 32×32. It grows with the number of pixels.
         augment: show the discriminator changed images; by default, if there are under 20,000.
@@ -78,7 +80,7 @@ class ImageGAN(GAN):
         alternating: bool | None = None,
         n_critic: int = 1,
         discriminator_lr: float | None = None,
-        network: str = "residual",
+        network: str = "plain",
         penalty: float | None = None,
         augment: bool | None = None,
         classes: Sequence[str] = (),
@@ -88,6 +90,7 @@ class ImageGAN(GAN):
         defaults = NETWORKS[network]
         shape = network, size, channels, width, latent_dim, len(classes)
         method, alternating = recipe(method, options, alternating, n_critic, network)
+        usual = optimizer_class(method) is optimizer_class(defaults.method)
         self.attaches = average_decay == "auto" and own_average(network, method)
         decay = defaults.average_decay if average_decay == "auto" else average_decay
         penalty = defaults.penalty if penalty is None else penalty
@@ -104,13 +107,13 @@ class ImageGAN(GAN):
             latent_dim,
             method,
             defaults.lr if lr is None else lr,
-            options,
+            (defaults.options if usual else {}) | (options or {}),
             None if self.attaches else decay,
             alternating=alternating,
             n_critic=n_critic,
             discriminator_lr=discriminator_lr,
         )
-        self.hparams.update(average_decay=average_decay, classes=list(classes))
+        self.hparams.update(options=options, average_decay=average_decay, classes=list(classes))
         super().configure_optimizers()  # bad options should fail here, not after a fit's set-up
 
     def configure_optimizers(self) -> Any:
@@ -156,11 +159,11 @@ def players(
     network: str, size: int, channels: int, width: int, latent_dim: int, classes: int
 ) -> tuple[nn.Module, nn.Module]:
     """Return a new generator and a new discriminator."""
-    if network == "residual":
-        generator = ResidualGenerator(size, channels, width, latent_dim, classes)
-        return generator, ResidualDiscriminator(size, channels, width, classes)
+    if network == "plain":
+        generator = PlainGenerator(size, channels, width, latent_dim, classes)
+        return generator, PlainDiscriminator(size, channels, width, classes)
     if classes:
-        raise ValueError("the DCGAN takes no classes; use the residual network")
+        raise ValueError("the DCGAN takes no classes; use the plain network")
     return Generator(size, channels, width, latent_dim), Discriminator(size, channels, width)
 
 

@@ -54,7 +54,7 @@ def _levels(size: int, width: int) -> tuple[int, list[int]]:
         warnings.warn(
             f"a DCGAN halves its images only while their side is even, which leaves {size}×{size} "
             f"after {len(widths)} convolution(s) and makes it shallow and large; choose a size "
-            "such as 64, 96 or 128, or the residual network",
+            "such as 64, 96 or 128, or the plain network",
             stacklevel=3,
         )
     return size, widths

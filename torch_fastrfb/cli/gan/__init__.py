@@ -41,7 +41,7 @@ def _train(cli: CLI) -> int:
         trainer.print("The run is already at its limit; raise --trainer.max_steps to extend it")
         return 0
     order = "alternating" if model.alternating else "simultaneous"
-    network = "a DCGAN" if model.network == "dcgan" else "a residual GAN"
+    network = "a DCGAN" if model.network == "dcgan" else "a plain GAN"
     trainer.print(f"Training {network} with {order} {model.method} on {data.images.summary}")
     resumed = folder.checkpoint if cli.config.resume and folder.checkpoint.exists() else None
     with saving.deferred_signals() as received:

@@ -39,7 +39,7 @@ Train a GAN on a folder of images, or without one on scikit-learn's digits.
   --data.size N           their side (64)         --data.greyscale true
   --data.classes true     a class per subfolder   --data.flip true
   --data.batch_size N     (32)                    --data.source mnist|fashion-mnist|cifar10
-  --model.network NAME    residual or dcgan       --model.width N    feature maps (32)
+  --model.network NAME    plain or dcgan          --model.width N    feature maps (32)
   --model.penalty X       on the critic's slope   --model.augment true|false
   --model.method NAME     the optimizer           --model.lr X
   --trainer.max_steps N   a step moves one player (10,000 for each)

@@ -1,0 +1,121 @@
+"""Small convolutional networks without BatchNorm, for any even size.
+
+They have one convolution at each side. Residual blocks, as in R3GAN, learnt much less in the same
+minutes on a CPU, and often saturated.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import leaky_relu
+
+from torch_fastrfb._checks import count
+
+_SLOPE, _MOST_DOUBLINGS, _EPS = 0.2, 3, 1e-6
+_GROUP = 4
+"""The discriminator compares this many images with each other."""
+
+
+def _levels(size: int, width: int) -> list[tuple[int, int]]:
+    """Return each level's side and width, from half the image down to a side of 4 to 7."""
+    if count("size", size, 8) % 2:
+        raise ValueError(f"size must be even, got {size}")
+    count("width", width)
+    depth = size.bit_length() - 3
+    return [(size >> level + 1, width << min(level, _MOST_DOUBLINGS)) for level in range(depth)]
+
+
+class _Activation(nn.Module):
+    """Give each pixel's features unit size (Karras et al., 2018), so that depth cannot saturate."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x.contiguous(memory_format=torch.channels_last)
+        return leaky_relu(x * (x.float().square().mean(1, True) + _EPS).rsqrt().to(x), _SLOPE)
+
+
+@torch.no_grad()
+def _doubling(inputs: int, outputs: int, side: int) -> nn.Module:
+    """A convolution up to ``side``. It starts as a bilinear one, which draws no chequerboard."""
+    layer = nn.ConvTranspose2d(inputs, outputs, 4, 2, 1, output_padding=side % 2)
+    taps = torch.tensor([1, 3, 3, 1]) / 4
+    layer.weight.copy_(torch.randn(inputs, outputs, 1, 1) * inputs**-0.5 * taps.outer(taps))
+    return layer
+
+
+@torch.no_grad()
+def _pixels(inputs: int, channels: int) -> nn.Module:
+    """Draw 2×2 pixels at each place, which start alike."""
+    layer = nn.Conv2d(inputs, 4 * channels, 3, 1, 1)
+    layer.weight.copy_(layer.weight[::4].repeat_interleave(4, 0))
+    nn.init.zeros_(layer.bias)  # type: ignore[arg-type]
+    return nn.Sequential(layer, nn.PixelShuffle(2), nn.Tanh())
+
+
+class PlainGenerator(nn.Module):
+    """Map noise of shape (batch, latent_dim), and labels if it has classes, to images in [−1, 1].
+
+    Args:
+        size: the images' side.
+        channels: 1 for grey, 3 for colour.
+        width: feature maps next to the image; they double at each of three coarser levels.
+        latent_dim: the length of a noise vector.
+        classes: how many there are, or 0.
+    """
+
+    def __init__(
+        self, size: int, channels: int, width: int = 32, latent_dim: int = 64, classes: int = 0
+    ) -> None:
+        super().__init__()
+        (side, wide), *finer = reversed(_levels(size, width))
+        inputs = count("latent_dim", latent_dim) * (2 if classes else 1)
+        self.labels = nn.Embedding(classes, latent_dim) if classes else None
+        layers = [nn.Linear(inputs, wide * side * side), nn.Unflatten(1, (wide, side, side))]
+        for side, narrow in finer:
+            layers += [_Activation(), _doubling(wide, narrow, side)]
+            wide = narrow
+        self.body = nn.Sequential(*layers, _Activation(), _pixels(wide, channels))
+        self.to(memory_format=torch.channels_last)
+
+    def forward(self, noise: Tensor, labels: Tensor | None = None) -> Tensor:
+        """Without labels, the images take the classes in turn."""
+        if self.labels is not None:
+            if labels is None:
+                labels = torch.arange(len(noise), device=noise.device) % self.labels.num_embeddings
+            noise = torch.cat([noise, self.labels(labels)], 1)
+        return self.body(noise)
+
+
+class PlainDiscriminator(nn.Module):
+    """Map images to one logit each. A class adds its own output weights (Miyato and Koyama, 2018).
+
+    It is told how much neighbours in the batch differ, as StyleGAN2's is, which exposes a generator
+    that repeats itself. The arguments are those of :class:`PlainGenerator`.
+    """
+
+    def __init__(self, size: int, channels: int, width: int = 32, classes: int = 0) -> None:
+        super().__init__()
+        layers: list[nn.Module] = []
+        levels = _levels(size, width)
+        for _, wide in levels:
+            layers += [nn.Conv2d(channels, wide, 4, 2, 1), nn.LeakyReLU(_SLOPE)]
+            channels = wide
+        self.body, self.variety = nn.Sequential(*layers[:-1]), nn.Linear(1, wide)
+        self.score = nn.Linear(wide * levels[-1][0] ** 2, 1)
+        self.labels = nn.Embedding(classes, self.score.in_features) if classes else None
+        if self.labels is not None:
+            nn.init.zeros_(self.labels.weight)
+        self.to(memory_format=torch.channels_last)
+
+    def forward(self, images: Tensor, labels: Tensor | None = None) -> Tensor:
+        x = self.body(images).flatten(2).mT
+        x = leaky_relu(x + self.variety(_spread(x))[:, None], _SLOPE).flatten(1)
+        if self.labels is None:
+            return self.score(x)
+        return self.score(x) + (x * self.labels(labels)).sum(1, keepdim=True)
+
+
+def _spread(x: Tensor) -> Tensor:
+    """Each image's group's mean standard deviation. A short last group borrows from the first."""
+    n = len(x)
+    groups = x[torch.arange(n + -n % _GROUP, device=x.device) % n].unflatten(0, (-1, _GROUP))
+    variances = (groups - groups.mean(1, True)).float().square().mean(1)  # var() is slow on a CPU
+    return (variances + _EPS).sqrt().mean((1, 2)).repeat_interleave(_GROUP)[:n, None].to(x)
