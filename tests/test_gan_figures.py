@@ -9,6 +9,7 @@ from scipy import stats
 
 from torch_fastrfb.benchmarks.harness import results
 from torch_fastrfb.benchmarks.harness import run as harness
+from torch_fastrfb.benchmarks.ours import pictures
 from torch_fastrfb.benchmarks.ours.gan import contest
 from torch_fastrfb.benchmarks.ours.gan.report import interval
 from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS
@@ -95,3 +96,15 @@ def test_the_tuned_summary_and_the_readme():
     assert unpublished("out/tables.md", MANUAL.with_name("gans.md")) == []
     (overall,) = [row for row in tables("out/tables.md")[0] if row[0] == "all but gaussian"]
     assert [row[1] for row in tables(ROOT / "README.md")[0][1:]] == overall[1:4]
+
+
+@pytest.mark.parametrize("name", [name for name in RUNS if RUNS[name]["benchmark"] == "pictures"])
+def test_the_pictures_table(name, monkeypatch, tmp_path):
+    monkeypatch.setattr(harness, "_call", lambda task: pytest.fail("a stored run is missing"))
+    run, made = harness.Run(tmp_path, "pictures", {}), []
+    run.record["cells"] = RUNS[name]["cells"]
+    monkeypatch.setattr(harness.Run, "table", lambda _, title, *table: made.append(table))
+    monkeypatch.setattr(harness.Run, "figure", lambda *arguments: None)
+    pictures.pictures(run, **RUNS[name]["settings"])
+    header, rows = made[0]
+    assert [list(row) for row in (header, *rows)] in tables(MANUAL.with_name("pictures.md"))
