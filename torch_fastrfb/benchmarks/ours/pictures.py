@@ -30,7 +30,11 @@ SETS = {
 """Folders under /usr/share, from ruby-gemojione and the three icon themes."""
 ARMS = {
     "default": [],
-    "averaged Adam": ["--model.method=Adam", "--model.options={betas: [0, 0.99]}"],
+    "averaged Adam": [
+        "--model.method=Adam",
+        "--model.options={betas: [0, 0.99]}",
+        "--model.lr=1e-3",
+    ],
     "DCGAN": ["--model.network=dcgan"],
 }
 _SAMPLES, _LOOKS = 2000, 5
