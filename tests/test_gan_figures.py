@@ -42,18 +42,18 @@ def error(name, method):
 
 
 def replayed(benchmark, stored, monkeypatch):
-    """Return the report that today's code makes of a run's cells."""
+    """Return the record that today's code makes of a run's cells."""
     monkeypatch.setattr(harness, "_call", lambda task: pytest.fail("a stored run is missing"))
     monkeypatch.setattr(harness.Run, "figure", lambda *arguments: None)
     run = harness.Run(Path("out"), stored["benchmark"], {})
     run.record["cells"] = stored["cells"]
     benchmark(run, **stored["settings"])
-    return run.record["report"]
+    return run.record
 
 
 @pytest.mark.parametrize("name", STORED)
 def test_a_run_is_whole(name, monkeypatch):
-    assert replayed(contest.gan, STORED[name], monkeypatch) == STORED[name]["report"]
+    assert replayed(contest.gan, STORED[name], monkeypatch)["report"] == STORED[name]["report"]
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,8 @@ def test_the_summary():
 
 @pytest.mark.parametrize("name", TUNED)
 def test_a_tuned_run_is_whole(name, monkeypatch):
-    assert results.jsonable(replayed(tuned, TUNED[name], monkeypatch)) == TUNED[name]["report"]
+    report = replayed(tuned, TUNED[name], monkeypatch)["report"]
+    assert results.jsonable(report) == TUNED[name]["report"]
 
 
 def test_the_tuned_summary_and_the_readme():
@@ -99,12 +100,9 @@ def test_the_tuned_summary_and_the_readme():
 
 
 @pytest.mark.parametrize("name", [name for name in RUNS if RUNS[name]["benchmark"] == "pictures"])
-def test_the_pictures_table(name, monkeypatch, tmp_path):
-    monkeypatch.setattr(harness, "_call", lambda task: pytest.fail("a stored run is missing"))
-    run, made = harness.Run(tmp_path, "pictures", {}), []
-    run.record["cells"] = RUNS[name]["cells"]
+def test_the_pictures_table(name, monkeypatch):
+    made = []
     monkeypatch.setattr(harness.Run, "table", lambda _, title, *table: made.append(table))
-    monkeypatch.setattr(harness.Run, "figure", lambda *arguments: None)
-    pictures.pictures(run, **RUNS[name]["settings"])
+    replayed(pictures.pictures, RUNS[name], monkeypatch)
     header, rows = made[0]
     assert [list(row) for row in (header, *rows)] in tables(MANUAL.with_name("pictures.md"))
