@@ -1,7 +1,7 @@
 """Small convolutional networks without BatchNorm, for any even size.
 
 They have one convolution at each side. Residual blocks, as in R3GAN, learnt much less in the same
-minutes on a CPU, and often saturated.
+minutes on a CPU, and at times saturated.
 """
 
 import torch
@@ -25,7 +25,7 @@ def _levels(size: int, width: int) -> list[tuple[int, int]]:
 
 
 class _Activation(nn.Module):
-    """Give each pixel's features unit size (Karras et al., 2018), so that depth cannot saturate."""
+    """Give each pixel's features unit size (Karras et al., 2018), whatever the depth."""
 
     def forward(self, x: Tensor) -> Tensor:
         x = x.contiguous(memory_format=torch.channels_last)
