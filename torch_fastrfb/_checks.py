@@ -42,6 +42,13 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def even(name: str, value: Any, least: int) -> int:
+    """Return ``value`` if it is an even integer of at least ``least``."""
+    if count(name, value, least) % 2:
+        raise ValueError(f"{name} must be even, got {value}")
+    return int(value)
+
+
 def flag(name: str, value: Any) -> bool:
     """Return ``value`` if it is a bool."""
     if not isinstance(value, bool):

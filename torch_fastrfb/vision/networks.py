@@ -4,7 +4,7 @@ import warnings
 
 from torch import nn
 
-from torch_fastrfb._checks import count
+from torch_fastrfb._checks import count, even
 
 
 class Generator(nn.Sequential):
@@ -44,8 +44,7 @@ class Discriminator(nn.Sequential):
 
 def _levels(size: int, width: int) -> tuple[int, list[int]]:
     """Halve the side while it is even and at least 8; return what is left, and the widths."""
-    if count("size", size, 8) % 2:
-        raise ValueError(f"size must be even, got {size}")
+    even("size", size, 8)
     widths: list[int] = []
     while size % 2 == 0 and size >= 8:
         widths.append(count("width", width) << len(widths))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import leaky_relu
 
-from torch_fastrfb._checks import count
+from torch_fastrfb._checks import count, even
 
 _SLOPE, _MOST_DOUBLINGS, _EPS = 0.2, 3, 1e-6
 _GROUP = 4
@@ -17,8 +17,7 @@ _GROUP = 4
 
 def _levels(size: int, width: int) -> list[tuple[int, int]]:
     """Return each level's side and width, from half the image down to a side of 4 to 7."""
-    if count("size", size, 8) % 2:
-        raise ValueError(f"size must be even, got {size}")
+    even("size", size, 8)
     count("width", width)
     depth = size.bit_length() - 3
     return [(size >> level + 1, width << min(level, _MOST_DOUBLINGS)) for level in range(depth)]

@@ -20,7 +20,7 @@ from torch_fastrfb.benchmarks.harness import strips
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.lightning.image_gan import saved_generator
 from torch_fastrfb.lightning.samples import generating
-from torch_fastrfb.vision import load_images
+from torch_fastrfb.vision import cache, load_images
 from torch_fastrfb.vision.frechet import FrechetDistance, Pretrained
 
 SETS = {
@@ -105,7 +105,8 @@ def train(device: str, images: str, flags: list[str], seconds: float, size: int)
         common |= {"trainer.callbacks": json.dumps([clock]), "trainer.enable_progress_bar": "false"}
         command = [sys.executable, "-m", "torch_fastrfb.cli", "gan", *flags]
         command += [f"--{name}={value}" for name, value in common.items()]
-        environment = os.environ | {"OMP_NUM_THREADS": "1", "XDG_CACHE_HOME": scratch}
+        models = {"HF_HOME": str(cache.location().with_name("huggingface"))}  # stay where they are
+        environment = models | os.environ | {"OMP_NUM_THREADS": "1", "XDG_CACHE_HOME": scratch}
         if (done := subprocess.run(command, env=environment, capture_output=True)).returncode:
             raise ValueError(f"fastrfb gan failed: {done.stderr.decode()[-500:]}")
         generator = saved_generator(checkpoint := torch.load(out / "last.ckpt", "cpu"))
