@@ -95,8 +95,9 @@ def test_the_tuned_summary_and_the_readme():
     folders = [str(DATA / name) for name in TUNED]
     assert main(["bench", "tuned-summary", "--runs", *folders, "--out=out"]) == 0
     assert unpublished("out/tables.md", MANUAL.with_name("gans.md")) == []
-    (overall,) = [row for row in tables("out/tables.md")[0] if row[0] == "all but gaussian"]
-    assert [row[1] for row in tables(ROOT / "README.md")[0][1:]] == overall[1:4]
+    means = {row[0]: row[1:4] for row in tables("out/tables.md")[0]}
+    _, overall, held_out = zip(*tables(ROOT / "README.md")[0][1:], strict=True)
+    assert [list(overall), list(held_out)] == [means["all but gaussian"], means["held out"]]
 
 
 @pytest.mark.parametrize("name", [name for name in RUNS if RUNS[name]["benchmark"] == "pictures"])
