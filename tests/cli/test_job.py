@@ -182,6 +182,9 @@ def test_classes_flips_and_fewer_images_than_a_batch(capsys):
         left = drawn("--class", name, "--n=4")[:, :, :4].mean((1, 2))
         assert (left[:, channel] > left[:, 2 - channel] + 1).all()
     assert drawn("--n=4")[:, :, :4].mean((1, 2)).argmax(1).tolist() == [0, 2, 0, 2]
+    for name in ("red", "blue"):
+        assert main(["sample", "run", "--class", name, "--n=1", "--out=both"]) == 0
+    assert {path.name for path in Path("both").iterdir()} == {"0-00000-Red.png", "0-00000-blue.png"}
     assert main(["export", "run"]) == 0
     exported = torch.export.load("run/generator.pt2").module()
     assert exported(torch.randn(3, 64), torch.ones(3).long())[:, 2, :, :4].mean() > 0
@@ -202,6 +205,7 @@ def test_the_best_checkpoint_survives_a_resume_and_can_be_drawn(monkeypatch, cap
     assert main([*flags, "--trainer.max_steps=4"]) == 0
     at_its_best = drawn("--n=6")
     assert main([*flags, "--trainer.max_steps=8", "--resume"]) == 0
+    assert capsys.readouterr().out.count("holds step 4, at a Fréchet distance of 2 ") == 2
     same(drawn("--best", "--n=6"), at_its_best)
     assert not torch.equal(drawn("--n=6"), at_its_best)
     same(drawn("--best", "--n=6", "--interpolate=3")[[0, 2, 3, 5]], at_its_best[[0, 2, 3, 5]])
@@ -230,6 +234,17 @@ def test_pretrained_features_or_a_word_and_the_classifiers(fault, monkeypatch, c
     assert tags == ["frechet_distance" if fault else "frechet_distance_pretrained"]
     said = {None: "", "offline": "no route to the hub", "missing": "[pretrained] extra"}[fault]
     assert said in capsys.readouterr().err
+
+
+def test_a_change_of_features_says_what_becomes_of_the_best_checkpoint(monkeypatch, capsys):
+    scores = iter([("classifier", 0.1), ("resnet18", 90.0), ("classifier", 0.01)])
+    monkeypatch.setattr(scoring.Scorer, "__call__", lambda *_: next(scores))
+    flags = [*TINY, "--frechet_every=2", "--out=run", "--resume"]
+    for steps, kept, said in ((2, 2, ""), (4, 4, "starts over"), (6, 4, "stays as it is")):
+        assert main([*flags, f"--trainer.max_steps={steps}"]) == 0
+        assert torch.load("run/best.ckpt")["global_step"] == kept
+        assert said in capsys.readouterr().err
+    assert "no network of timm's" in refused(capsys, *flags, "--frechet_features=resnet81")
 
 
 def test_a_run_resumes_on_the_images_that_its_release_found(monkeypatch):

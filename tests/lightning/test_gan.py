@@ -95,6 +95,23 @@ def test_a_resumed_fit_is_exact_from_every_save_point(name, alternating):
     same(DCGAN.load_from_checkpoint("step/step=9.ckpt", weights_only=True).state_dict(), expected)
 
 
+def test_a_sample_grid_needs_noise_or_a_draw_of_its_own():
+    class Autoencoder(GAN):
+        def make_fakes(self, batch):
+            return self(batch)
+
+    class Blank(SampleGrid):
+        def draw(self, trainer, pl_module):
+            return torch.zeros(1, 2, 2)
+
+    model, board = Autoencoder(nn.Linear(2, 2), nn.Linear(2, 1)), TensorBoardLogger(".")
+    with pytest.raises(ValueError, match="no latent_dim"):
+        (fit := trainer(SampleGrid(), logger=board)).fit(model, loader(REAL))
+    assert fit.global_step == 0
+    trainer(Blank(), logger=board).fit(model, loader(REAL))
+    assert len(EventAccumulator(board.log_dir).Reload().Images("samples")) == 1
+
+
 def test_sample_grids_reach_tensorboard_and_disturb_nothing():
     def run(*callbacks, logger=False):
         seed_everything(0)

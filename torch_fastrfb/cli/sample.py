@@ -1,6 +1,7 @@
 """``fastrfb sample``."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,7 +21,9 @@ def main(argv: Sequence[str]) -> None:
     """Draw a grid of images, or a file for each."""
     parser = options.Parser(prog="fastrfb sample", description="Draw images from a run of gan.")
     trained.add_arguments(parser)
-    parser.add_argument("--n", type=int, default=64, help="how many")
+    parser.add_argument(
+        "--n", type=int, default=64, help="how many, rounded up to whole rows of --interpolate"
+    )
     parser.add_argument("--seed", type=int, default=0, help="of the noise")
     parser.add_argument("--class", type=str, default="", help="the one to draw; by default, all")
     parser.add_argument(
@@ -62,7 +65,8 @@ def main(argv: Sequence[str]) -> None:
         save_grid(tile(images, args.interpolate), out)
     else:
         for index, image in enumerate(images):
-            save_grid((image + 1) / 2, out / f"{args.seed}-{index:05}.png")
+            label = re.sub(r"\W", "-", f"-{classes[inputs[1][index]]}") if classes else ""
+            save_grid((image + 1) / 2, out / f"{args.seed}-{index:05}{label}.png")
     print(f"Wrote {n} images to {out}")
 
 

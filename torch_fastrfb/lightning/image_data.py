@@ -45,7 +45,7 @@ class Images(LightningDataModule):
         self.flip, self.count = flip, len(self.images)
         self.class_names = self.images.classes if classes else []
         if len(self.class_names) == 1:
-            raise ValueError(f"data.classes needs a subfolder for each class, and {root} has one")
+            raise ValueError(f"data.classes needs two or more subfolders of images in {root}")
         self.order = {"seed": torch.initial_seed() % 2**32, "served": 0}
 
     def train_dataloader(self) -> "_Batches":

@@ -42,6 +42,14 @@ class SampleGrid(Callback):
         self.every_n_steps, self.n = count("every_n_steps", every_n_steps), count("n", n)
         self._logged = 0
 
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        from_noise = type(self).draw is SampleGrid.draw and _boards(trainer)
+        if from_noise and getattr(pl_module, "latent_dim", None) is None:
+            raise ValueError(
+                "SampleGrid draws from noise, and this module has no latent_dim; give it one, or "
+                "override SampleGrid.draw"
+            )
+
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
@@ -57,8 +65,11 @@ class SampleGrid(Callback):
             return tile(pl_module(noise))
 
     def _log(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
-        if boards and trainer.global_step != self._logged:
+        if (boards := _boards(trainer)) and trainer.global_step != self._logged:
             self._logged, grid = trainer.global_step, self.draw(trainer, pl_module)
             for board in boards:
                 board.experiment.add_image("samples", grid, trainer.global_step)
+
+
+def _boards(trainer: Trainer) -> list[TensorBoardLogger]:
+    return [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]

@@ -58,6 +58,7 @@ def _train(cli: CLI) -> int:
     if not (trainer.is_global_zero and folder.checkpoint.exists()):
         return 0
     print(f"Results are in {folder.path}")
+    saving.print_best(folder.best)
     print(f"See the curves with: tensorboard --logdir {folder.path}")
     print(f"Draw images with:    fastrfb sample {folder.path}")
     return 0

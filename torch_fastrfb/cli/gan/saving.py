@@ -41,6 +41,14 @@ def steps_done(path: Path) -> int:
     return load(path)["global_step"]
 
 
+def print_best(path: Path) -> None:
+    """Say which step ``best.ckpt`` holds, and with what score, if a run has scored it."""
+    stored = load(path) if path.exists() else {}
+    if stored.get(_BEST):
+        (features, least), step = stored[_BEST], stored["global_step"]
+        print(f"{path.name} holds step {step:,}, at a Fréchet distance of {least:.3g} ({features})")
+
+
 class AtomicIO(TorchCheckpointIO):
     """Lightning writes to the system's temporary folder, and the move from there is not atomic."""
 
@@ -130,7 +138,14 @@ class Saver(Checkpoint):
     def _keep_if_best(self, trainer: Trainer, features: str, distance: float) -> None:
         """Distances in other features do not compare, and the classifier's count for least."""
         earlier, least = self.best or (features, math.inf)
-        if distance < least if features == earlier else features != CLASSIFIER:
+        better = distance < least if features == earlier else features != CLASSIFIER
+        if features != earlier:
+            fate = "starts over from this step" if better else "stays as it is"
+            trainer.print(
+                f"\nfastrfb: best.ckpt was scored by {earlier}, not {features}, so it {fate}",
+                file=sys.stderr,
+            )
+        if better:
             self.best = features, distance
             trainer.save_checkpoint(self.folder.best, weights_only=False)
 

@@ -2,18 +2,31 @@
 
 import math
 import sys
+from importlib.util import find_spec
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 
 from torch_fastrfb.lightning.samples import generating
-from torch_fastrfb.vision.frechet import FrechetDistance, Pretrained
+from torch_fastrfb.vision.frechet import PRETRAINED, FrechetDistance, Pretrained
 
 CLASSIFIER = "classifier"
 """The features of a small network that is trained on the spot."""
 TAGS = "frechet_distance_pretrained", "frechet_distance"
 _REAL, _SAMPLES = 5000, 2000
+
+
+def check_features(name: str) -> None:
+    """Refuse a name that timm does not know. It cannot tell for one with a source, as in a:b."""
+    if name not in (CLASSIFIER, PRETRAINED) and ":" not in name and find_spec("timm"):
+        import timm
+
+        if not timm.is_model(name):
+            raise ValueError(
+                f"frechet_features is {name!r}, which is no network of timm's; name one such as "
+                f"{PRETRAINED}, or {CLASSIFIER}"
+            )
 
 
 class Scorer:

@@ -217,6 +217,7 @@ def _check(settings: Any) -> None:
     """Catch what Lightning would meet with a traceback, or only in mid-run."""
     count("save_every", settings.save_every)
     count("frechet_every", settings.frechet_every, 0)
+    scoring.check_features(settings.frechet_features)
     count("trainer.accumulate_grad_batches", settings.trainer.accumulate_grad_batches)
     count("trainer.log_every_n_steps", settings.trainer.log_every_n_steps, 0)
     limit = settings.trainer.max_time

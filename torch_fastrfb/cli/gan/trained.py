@@ -33,7 +33,7 @@ def load(args: Namespace) -> Trained:
     if args.best and folder.checkpoint.is_file() and not folder.best.is_file():
         raise FileNotFoundError(
             f"{folder.best} does not exist, since the run has not been scored; leave out --best, "
-            "or train with --frechet_every"
+            "or train with a --frechet_every below the run's length"
         )
     path = folder.best if args.best else run if run.is_file() else folder.checkpoint
     if not path.is_file():
