@@ -43,7 +43,7 @@ class SampleGrid(Callback):
         self._logged = 0
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        from_noise = type(self).draw is SampleGrid.draw and _boards(trainer)
+        from_noise = type(self).draw is SampleGrid.draw and tensorboards(trainer)
         if from_noise and getattr(pl_module, "latent_dim", None) is None:
             raise ValueError(
                 "SampleGrid draws from noise, and this module has no latent_dim; give it one, or "
@@ -65,11 +65,12 @@ class SampleGrid(Callback):
             return tile(pl_module(noise))
 
     def _log(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if (boards := _boards(trainer)) and trainer.global_step != self._logged:
+        if (boards := tensorboards(trainer)) and trainer.global_step != self._logged:
             self._logged, grid = trainer.global_step, self.draw(trainer, pl_module)
             for board in boards:
                 board.experiment.add_image("samples", grid, trainer.global_step)
 
 
-def _boards(trainer: Trainer) -> list[TensorBoardLogger]:
+def tensorboards(trainer: Trainer) -> list[TensorBoardLogger]:
+    """Return those of the trainer's loggers that can show images."""
     return [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]

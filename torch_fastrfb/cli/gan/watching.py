@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from torch_fastrfb.cli.gan.scoring import TAGS
 from torch_fastrfb.lightning import SampleGrid
+from torch_fastrfb.lightning.samples import tensorboards
 from torch_fastrfb.vision import tile
 
 
@@ -53,15 +54,14 @@ class Board(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         images, step = trainer.datamodule.images, trainer.global_step  # type: ignore[attr-defined]
         chosen = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
-        for board in trainer.loggers if trainer.is_global_zero else ():
-            if isinstance(board, TensorBoardLogger):
-                writer = board.experiment
-                writer.add_image("real", tile(images[chosen[:64]]), step)
-                writer.add_image("samples", self.grid.draw(trainer, pl_module), step)
-                writer.add_custom_scalars(_layout(bool(self.frechet_every)))
-                shown = dict.fromkeys((*TAGS, "loss/generator", "loss/discriminator"), 0)
-                for summary in hparams(dict(self.settings), shown):
-                    writer.file_writer.add_summary(summary, step)
+        for board in tensorboards(trainer) if trainer.is_global_zero else ():
+            writer = board.experiment
+            writer.add_image("real", tile(images[chosen[:64]]), step)
+            writer.add_image("samples", self.grid.draw(trainer, pl_module), step)
+            writer.add_custom_scalars(_layout(bool(self.frechet_every)))
+            shown = dict.fromkeys((*TAGS, "loss/generator", "loss/discriminator"), 0)
+            for summary in hparams(dict(self.settings), shown):
+                writer.file_writer.add_summary(summary, step)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         for name, score in pl_module.scores.items():
