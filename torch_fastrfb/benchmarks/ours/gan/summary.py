@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Collection, Sequence
-from pathlib import Path
 from typing import Any
 
-from torch_fastrfb._checks import canonical
-from torch_fastrfb.benchmarks.harness import ratios, results
+from torch_fastrfb.benchmarks.harness import finished, ratios
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS
 from torch_fastrfb.benchmarks.ours.gan.tasks import HELD_OUT, TASKS
 
-_WANTED = f"a finished run of gan with {OURS} and both Adams"
 _COMPARISONS = {
     f"last, to {ADAMS[0]}": ("last", ADAMS[:1]),
     "last, to the better Adam": ("last", ADAMS),
@@ -26,7 +23,8 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
         run: where the results go.
         runs: their folders; by default all that match runs/gan*.
     """
-    reports = _reports(runs)
+    stored = finished.by_task("gan", runs, TASKS, (OURS, *ADAMS))
+    reports = {name: each["report"] for name, each in stored.items()}
 
     def cells(method: str, tasks: Collection[str]) -> list[str]:
         chosen = [report for name, report in reports.items() if name in tasks]
@@ -53,32 +51,6 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
     ]
     header = ("task", *_COMPARISONS, *(f"good rates, {method}" for method in compared))
     run.table(f"{OURS} by task; a good rate comes within 25% of Adam's best", header, rows)
-
-
-def _reports(runs: list[str] | None) -> dict[str, Any]:
-    """Return each task's report in a fixed order, on which the resampling depends."""
-    found = [Path(folder, results.RESULTS) for folder in runs or ()]
-    reports: dict[str, Any] = {}
-    sources: dict[str, Path] = {}
-    for path in found or sorted(Path("runs").glob(f"gan*/{results.RESULTS}")):
-        if not path.is_file():
-            raise ValueError(f"{path.parent} holds no {path.name}; give --runs each run's folder")
-        stored = results.load(path)
-        if {OURS, *ADAMS} <= stored.get("report", {}).keys():
-            name = canonical("task", stored["settings"]["task"], TASKS)
-            if sources.setdefault(name, path) != path:
-                both = f"{sources[name].parent} and {path.parent}"
-                raise ValueError(f"{both} both hold {name}; name one run a task with --runs")
-            reports[name] = stored["report"]
-            if own := [key for key in ("steps", "lrs", "options") if stored["settings"].get(key)]:
-                print(f"{path.parent} ran with its own {' and '.join(own)}")
-        elif found:
-            raise ValueError(f"{path} is not {_WANTED}")
-        elif stored["benchmark"] == "gan":
-            print(f"Leaving out {path.parent}, which is not {_WANTED}")
-    if not reports:
-        raise ValueError("found no finished run of gan; name their folders with --runs")
-    return {name: reports[name] for name in TASKS if name in reports}
 
 
 def _ratio(reports: list[Any], method: str, which: str, baselines: Sequence[str]) -> str:

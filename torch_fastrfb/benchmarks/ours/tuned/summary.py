@@ -1,14 +1,12 @@
 """ReflectedSOAP's errors as shares of Adam's, over several tasks."""
 
 import statistics
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from torch_fastrfb._checks import canonical
-from torch_fastrfb.benchmarks.harness import ratios, results
+from torch_fastrfb.benchmarks.harness import finished, ratios
 from torch_fastrfb.benchmarks.harness.ratios import Pair
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.tuned.report import (
@@ -43,7 +41,11 @@ _MAIN = {
     "untuned": _rows(untuned(OURS), untuned(ADAM)),
 }
 _CONTROL = {"untuned, to Adam averaged at 2× lr": _rows(untuned(OURS), DOUBLED)}
-_ABLATIONS = {"SOAP alone": _rows(ALONE, ADAM), "reflection alone": _rows(REFLECTED, ADAM)}
+_ABLATIONS = {
+    "reflection alone, to Adam": _rows(REFLECTED, ADAM),
+    "SOAP alone, to Adam": _rows(ALONE, ADAM),
+    f"{OURS}, to SOAP alone": _rows(OURS, ALONE),
+}
 _WEIGHTS: dict[str, Column] = {
     "saved, to the best fixed average": _against_the_best_fixed_average,
     "live, to saved": lambda report: (errors(report[OURS], LIVE), errors(report[OURS], SAVED)),
@@ -57,7 +59,7 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
         run: where the results go.
         runs: their folders; by default all that match runs/tuned*.
     """
-    stored = _stored(runs)
+    stored = finished.by_task("tuned", runs, TASKS, (ADAM, OURS))
     reports = {name: each["report"] for name, each in stored.items()}
     groups = {name: [name] for name in reports} | {
         "all but gaussian": [name for name in reports if name != "gaussian"],
@@ -75,26 +77,9 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
 
     table(f"{OURS} as a share of Adam, with 95% intervals", _MAIN | _CONTROL, costs=True)
     if all({ALONE, REFLECTED} <= report.keys() for report in reports.values()):
-        table("Each part's error as a share of tuned Adam's", _ABLATIONS)
+        table("What each part gives, tuned and averaged", _ABLATIONS)
     table(f"The errors of {OURS}'s weights", _WEIGHTS)
     run.figure("summary", _figure({k: [reports[n] for n in v] for k, v in groups.items()}))
-
-
-def _stored(runs: Sequence[str] | None) -> dict[str, Any]:
-    """Return each task's results in a fixed order, on which the resampling depends."""
-    found: dict[str, Any] = {}
-    for folder in map(Path, runs) if runs else sorted(Path("runs").glob("tuned*")):
-        path = folder / results.RESULTS
-        stored = results.load(path) if path.is_file() else {}
-        if DOUBLED in stored.get("report", {}):
-            name = canonical("task", stored["settings"]["task"], TASKS)
-            if found.setdefault(name, stored) is not stored:
-                raise ValueError(f"two folders hold {name}; name one run a task with --runs")
-        elif runs:
-            raise ValueError(f"{folder} holds no finished run of tuned with {ADAM} and {OURS}")
-    if not found:
-        raise ValueError("found no finished run of tuned; name their folders with --runs")
-    return {name: found[name] for name in TASKS if name in found}
 
 
 def _figure(groups: dict[str, list[Any]]) -> Figure:
