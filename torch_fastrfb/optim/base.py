@@ -354,7 +354,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         return [bucket for group in groups for bucket in started(self._rule, group, states, chosen)]
 
     def _last_norms(self, group: str | None, *quantities: str) -> dict[str, metrics.Norms]:
-        return metrics.free(self._started(self._groups(group)), *quantities)
+        return metrics.last_norms(self._started(self._groups(group)), *quantities)
 
     def _total(self, norms: metrics.Norms) -> Tensor:
         first = next(param for group in self.param_groups for param in group["params"])

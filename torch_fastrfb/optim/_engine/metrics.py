@@ -22,7 +22,7 @@ GRADIENT_NORM = "gradient_norm"
 
 
 @torch.no_grad()
-def free(buckets: list[Bucket], *quantities: str) -> dict[str, Norms]:
+def last_norms(buckets: list[Bucket], *quantities: str) -> dict[str, Norms]:
     """Return ‖z_k − z_{k−1}‖, ‖F(w) + ξ‖ or both, from what the last step left behind."""
     columns: dict[str, list[Tensor]] = {quantity: [] for quantity in quantities}
     buckets = [bucket for bucket in buckets if not bucket.frozen]

@@ -106,9 +106,8 @@ class GoldenRatio(GameOptimizer[GoldenState, GoldenStep], elementwise=True):
 
     @classmethod
     def follow_lr(cls, s: GoldenState, ratio: Scalar) -> None:
-        if (
-            isinstance(ratio, float) and ratio < 1
-        ):  # λₖ follows a cut, but its bounds may well undo a rise
+        # λₖ follows a cut, but its bounds may well undo a rise.
+        if isinstance(ratio, float) and ratio < 1:
             s.back.mul_(ratio)
 
     @classmethod

@@ -72,16 +72,15 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
     @classmethod
     def settings(cls, options: Options, count: Scalar) -> dict[str, Any]:
         horizon = float(options["horizon"])
-        short = horizon - (
-            1 + count / cls._ramp
-        )  # count may be a tensor, so there is no min() here
+        # count may be a tensor, so there is no min() here.
+        shortfall = horizon - (1 + count / cls._ramp)
 
         def reach(count: Scalar) -> Scalar:
             lag = cls._lag(options, count)
             return 2 * lag + 1.5 * (1 + lag) if options["simultaneous"] else 2 * lag
 
         return {
-            "memory": 1 - 1 / (horizon - short * (short > 0)),
+            "memory": 1 - 1 / (horizon - shortfall * (shortfall > 0)),
             "reach": reach(count),
             "previous_reach": reach(count - 1 * (count > 1)),
         }
