@@ -87,6 +87,8 @@ def test_a_lost_name_or_a_changed_default_counts_as_broken():
         "solvers.result.Result",
         "solvers.smooth.Quadratic",
         "lightning.gan.optimizer_class",
+        "lightning.dcgan.DCGAN",
+        "lightning.dcgan.recipe",
     ],
 )
 def test_earlier_paths_still_lead_to_their_objects(path):

@@ -10,13 +10,13 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import MixedPrecision
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
+from torch_fastrfb.lightning.dcgan import DCGAN, Images
 
 from tests.games import Nets, batches, close, flat, same
 from tests.lightning.helpers import Memory, loader, trainer
 from torch_fastrfb import ExtraAdam, ReflectedAdam
 from torch_fastrfb.lightning import GAN, ConvergenceMonitor, SampleGrid
 from torch_fastrfb.lightning.average import Average
-from torch_fastrfb.lightning.dcgan import DCGAN, Images
 from torch_fastrfb.lightning.gan import non_saturating
 from torch_fastrfb.optim._engine import modes
 

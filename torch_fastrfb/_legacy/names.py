@@ -9,11 +9,14 @@ from torch_fastrfb.optim.base import GameOptimizer, is_method
 from torch_fastrfb.optim.scaling import Adam
 
 _MOVED = {
-    "optim.methods": "accelerated adam anchored extragradient fast golden_ratio reflected restart",
-    "solvers.problems": "bilinear estimates operators smooth",
-    "solvers.running": "loop",
+    ("optim", "optim.methods"): (
+        "accelerated adam anchored extragradient fast golden_ratio reflected restart"
+    ),
+    ("solvers", "solvers.problems"): "bilinear estimates operators smooth",
+    ("solvers", "solvers.running"): "loop",
+    ("lightning", "_legacy"): "dcgan",
 }
-"""Each subpackage, with those of its modules that used to stand beside it."""
+"""The modules that have left one package for another."""
 
 
 class AdamScaling(GameOptimizer):
@@ -37,8 +40,8 @@ _GONE: dict[str, Any] = {
 def restore(package: str) -> None:
     """Give one of the library's packages its old names."""
     root = f"torch_fastrfb.{package}"
-    for home in [home for home in _MOVED if home.startswith(package)]:
-        for name in _MOVED[home].split():
+    for (former, home), names in _MOVED.items():
+        for name in names.split() if former == package else ():
             module = importlib.import_module(f"torch_fastrfb.{home}.{name}")
             sys.modules[f"{root}.{name}"] = module
             setattr(sys.modules[root], name, module)

@@ -17,7 +17,8 @@ from torch_fastrfb.benchmarks.harness import plots
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.papers import fast_rfb, lower_bound
 from torch_fastrfb.lightning import ConvergenceMonitor, SampleGrid
-from torch_fastrfb.lightning.dcgan import DCGAN, Images
+from torch_fastrfb.lightning.image_data import Images
+from torch_fastrfb.lightning.image_gan import ImageGAN
 from torch_fastrfb.solvers import ConeProgram, Quadratic, solve
 from torch_fastrfb.vision import save_grid
 
@@ -91,7 +92,7 @@ def _trainer(device: str, folder: str, name: str, steps: int, every: int, *extra
 
 def _digits(device: str, steps: int, folder: str) -> None:
     seed_everything(0, verbose=False)
-    model = DCGAN(size=8, width=32, latent_dim=16, method="ReflectedSOAP")
+    model = ImageGAN(size=8, width=32, latent_dim=16, method="ReflectedSOAP", network="dcgan")
     grid = SampleGrid(every_n_steps=250)
     trainer = _trainer(device, folder, "ReflectedSOAP on digits", steps, 20, grid)
     trainer.fit(model, Images("digits"))

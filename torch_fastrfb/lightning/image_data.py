@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from torch_fastrfb._checks import count
+from torch_fastrfb._legacy.folders import FIRST_SELECTION
 from torch_fastrfb.vision.data import ImageSet
 
 
@@ -65,7 +66,7 @@ class Images(LightningDataModule):
             )
         wanted, images = state_dict.get("fingerprint", self.images.fingerprint), self.images
         if wanted != images.fingerprint and self.from_a_folder:
-            images = ImageSet(*self._arguments, as_at_first=True)
+            images = ImageSet(*self._arguments, FIRST_SELECTION)
         if wanted != images.fingerprint or state_dict.get("classes", []) != self.class_names:
             raise ValueError(
                 f"this run trained on other images than these {self.images.summary}. Point "

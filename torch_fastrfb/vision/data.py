@@ -76,14 +76,15 @@ class ImageSet:
         size: int | None,
         download: bool,
         greyscale: bool,
-        as_at_first: bool = False,
+        selection: folder.Selection | None = None,
     ) -> None:
         source = canonical("image source", source, SOURCES)
         self.size, self.greyscale = size if size is None else count("size", size), greyscale
         self.pixels: Any
         if source == "folder":
-            found = folder.scan(_folder(source, root, download=False), as_at_first)
-            self.pixels = cache.Cached(found, size or FOLDER_SIZE, greyscale, "0.1" * as_at_first)
+            found = folder.scan(_folder(source, root, download=False), selection)
+            variant = selection.name if selection else ""
+            self.pixels = cache.Cached(found, size or FOLDER_SIZE, greyscale, variant)
             faults, self.fingerprint = self.pixels.faults, self.pixels.fingerprint
             self.labels, self.classes = _labels(found, faults), found.classes
             origin = f"{found.root}, {'decoded now' if self.pixels.decoded else 'decoded earlier'}"

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from PIL import Image
 
@@ -25,10 +26,14 @@ _REMEDIES = {
     ".avif": "upgrade Pillow, or convert them",
     ".zip": "unpack them first",
 }
-_FIRST_SUFFIXES = {
-    *(".bmp", ".gif", ".jfif", ".jpe", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp"),
-    *(".pbm", ".pgm", ".pnm", ".ppm"),
-}
+
+
+class Selection(NamedTuple):
+    """The suffixes to take and the folders to skip, with a name that keeps their caches apart."""
+
+    suffixes: Collection[str]
+    clutter: Collection[str] = _CLUTTER
+    name: str = ""
 
 
 @dataclass
@@ -56,18 +61,13 @@ def _readable() -> set[str]:
     return {suffix for suffix in formats if formats[suffix] in Image.OPEN.keys() - _NOT_PICTURES}
 
 
-def scan(root: Path, as_at_first: bool = False) -> Found:
+def scan(root: Path, selection: Selection | None = None) -> Found:
     """Find what Pillow reads, in the order and with the labels of torchvision's ``ImageFolder``.
 
     Each folder in ``root`` is a class, and the images in ``root`` itself are one more. Links are
     followed. Hidden files, thumbnail folders and the folders of runs are skipped.
-
-    Args:
-        root: the folder.
-        as_at_first: find what release 0.1 found, so that its runs resume on the same images.
     """
-    suffixes = _FIRST_SUFFIXES if as_at_first else _readable()
-    clutter: Collection[str] = () if as_at_first else _CLUTTER
+    suffixes, clutter, _ = selection or Selection(_readable())
     found, by_folder = Found(root), {}
     todo = [("", frozenset([root.resolve()]))]
     while todo:

@@ -1,4 +1,4 @@
-"""``fastrfb gan``'s DCGAN, as a class."""
+"""The module ``lightning.dcgan``, from when ``fastrfb gan`` had no other network."""
 
 from typing import Any
 
