@@ -63,6 +63,19 @@ def test_steps_follow_the_formula_written_with_kronecker_products(shape, beta):
         u = (Q.T @ old) ** 2 @ u
 
 
+@pytest.mark.parametrize(("lr", "adams_share"), [(1.0, (5 / 200) ** 2), (0.01, 1.0)])
+def test_a_deep_cut_of_lr_brings_adams_step_back(lr, adams_share):
+    param = torch.ones(3, dtype=torch.float64, requires_grad=True)
+    opt, grads = lib.ReflectedSOAP([param], lr=1.0, eps=0), torch.ones(200, 3)
+    feed(opt, param, grads[:-1])
+    opt.param_groups[0]["lr"] = lr
+    param.data.fill_(1.0)
+    before = opt.iterates()[param].clone()
+    feed(opt, param, grads[-1:])
+    step = before - opt.iterates()[param]
+    close(step, torch.full_like(step, lr * (1.1**-0.5 + adams_share)), 1e-9)
+
+
 def test_the_bases_reach_the_eigenvectors_of_the_covariances():
     param = torch.ones(3, 4, 2, dtype=torch.float64, requires_grad=True)
     opt, grads = lib.ReflectedSOAP([param]), gradients((3, 4, 2), 20).repeat(20, 1, 1, 1)
