@@ -91,6 +91,27 @@ def test_each_new_task_trains_both_players(name, monkeypatch):
     assert not any(map(torch.equal, before, map(flat, (run.generator, run.discriminator))))
 
 
+@pytest.mark.parametrize(
+    ("method", "options", "reflects"),
+    [
+        ("SOAP", {"betas": (0.9, 0.99)}, False),
+        ("ReflectedSOAP", {"betas": (0.0, 0.99), "horizon": 1, "simultaneous": False}, False),
+        ("ReflectedSOAP", {"betas": (0.5, 0.99), "horizon": 1, "simultaneous": False}, True),
+        ("ReflectedSOAP", {"betas": (0.0, 0.99), "horizon": 1, "simultaneous": True}, True),
+        ("ReflectedSOAP", {"betas": (0.0, 0.99)}, True),
+    ],
+)
+def test_the_settings_that_leave_soap_alone(method, options, reflects):
+    params = [torch.ones(4, 3, dtype=torch.float64, requires_grad=True) for _ in range(2)]
+    opt = contest.METHODS[method].kind(params[:1], lr=0.01, **options)
+    default = contest.METHODS["ReflectedSOAP"].kind(params[1:], lr=0.01, betas=options["betas"])
+    for grad in torch.randn(30, 4, 3, generator=torch.Generator().manual_seed(0)).double():
+        for param, each in zip(params, (opt, default), strict=True):
+            param.grad = grad.clone()
+            each.step()
+    assert torch.allclose(params[0], default.iterates()[params[1]], rtol=1e-12) != reflects
+
+
 def test_a_ratio_is_a_geometric_mean_whose_interval_covers_the_truth():
     assert ratios.estimate([([1, 1], [4, 4]), ([3, 6], [3, 6])]) == pytest.approx((0.5, 0.5, 0.5))
     assert ratios.shown([([1, math.inf], [1, 1])]) == "a run diverged"

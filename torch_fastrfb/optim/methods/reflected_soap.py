@@ -12,7 +12,7 @@ class ReflectedSOAP(ReflectedAdam):
     Each weight's step is evened out in the eigenbases of its gradients, which are kept in float32
     or better and refreshed every 20 steps. A side gets a basis only if it is at most 2,048 long
     and the basis has at most four times the weight's entries, so the long side of an embedding
-    has none. The reflection grows slowly, since it pays only late in a run.
+    has none. The reflection grows slowly, since it slows the start of a run.
 
     It also loads the checkpoints of torch's Adam and AdamW.
 
