@@ -77,7 +77,7 @@ def test_a_bound_is_tagged_as_one():
     "build", [lambda: Automatic(FastRFBAdam), lambda: Manual(torch.optim.Adam)]
 )
 def test_nothing_is_measured_on_other_steps(build, monkeypatch):
-    for name in ("free", "residuals"):
+    for name in ("last_norms", "residuals"):
         monkeypatch.setattr(metrics, name, lambda *_: pytest.fail("measured"))
     assert logged(build(), batches(4), ConvergenceMonitor(), every=5) == {}
 
