@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from torch.nn.functional import cross_entropy, one_hot, relu, softplus
 from torch.nn.utils.parametrizations import spectral_norm
 from torch.optim import Optimizer
 
+from torch_fastrfb import prox
 from torch_fastrfb.vision import Discriminator, Generator, load_images
 from torch_fastrfb.vision.frechet import FrechetDistance
 
@@ -44,7 +45,15 @@ class Task(ABC):
     simultaneous = False
     """Whether :meth:`iterate` takes both players' gradients at one point."""
     one_optimizer = False
+    saves_both = False
+    """Whether :meth:`score` takes both players, in a ``ModuleList``."""
     tuning_seeds = 2
+    remedies: Sequence[Mapping[str, float]] = ()
+    """Changes to these attributes, by which the task's field helps Adam."""
+    collapse = math.inf
+    """A run that ends with a larger error has failed outright."""
+    iteration = 0
+    """How often :meth:`iterate` has run before, in this run."""
 
     def __init__(self, device: torch.device, root: str | None) -> None:
         self.device = device
@@ -53,15 +62,22 @@ class Task(ABC):
     def players(self) -> tuple[nn.Module, nn.Module]:
         """Return a new generator and a new discriminator."""
 
-    @abstractmethod
+    def constraint(self) -> prox.Box | None:
+        """Return the set in which the discriminator's parameters must stay, if there is one."""
+        return prox.NonNegative() if self.nonnegative else None
+
     def move(self, generator: nn.Module) -> Any:
-        """Return what the generator does with a new batch."""
+        """Return what the generator does with a new batch.
 
-    @abstractmethod
-    def generator_loss(self, discriminator: nn.Module, move: Any) -> Tensor: ...
+        A task with an :meth:`iterate` of its own may leave out this and the two losses.
+        """
+        raise NotImplementedError
 
-    @abstractmethod
-    def discriminator_loss(self, discriminator: nn.Module, move: Any) -> Tensor: ...
+    def generator_loss(self, discriminator: nn.Module, move: Any) -> Tensor:
+        raise NotImplementedError
+
+    def discriminator_loss(self, discriminator: nn.Module, move: Any) -> Tensor:
+        raise NotImplementedError
 
     @abstractmethod
     def score(self, generator: nn.Module) -> dict[str, float]:

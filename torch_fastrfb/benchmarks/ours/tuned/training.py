@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_fastrfb import GameOptimizer, prox
+from torch_fastrfb import GameOptimizer
 from torch_fastrfb.benchmarks.harness import strips
 from torch_fastrfb.benchmarks.ours.gan.tasks import Images, Recipe, Task
 from torch_fastrfb.optim._engine.attachment import CLOCK
@@ -33,6 +33,10 @@ class Method:
     reflected: bool = True
 
 
+def _saved(task: Task, generator: nn.Module, discriminator: nn.Module) -> nn.Module:
+    return nn.ModuleList([generator, discriminator]) if task.saves_both else generator
+
+
 class Script:
     """A task's networks and optimizers, part of the way through ``steps`` iterations."""
 
@@ -41,35 +45,39 @@ class Script:
     ) -> None:
         self.task, self.recipe, self.steps, self.warm_up, self.k = task, recipe, steps, warm_up, 0
         self.generator, self.discriminator = (net.to(task.device) for net in task.players())
+        self.saved = _saved(task, self.generator, self.discriminator)
         d_lr = recipe.lr * recipe.discriminator_lr * task.discriminator_lr
         groups: list[dict[str, Any]] = [
-            {"params": list(self.generator.parameters())},
-            {"params": list(self.discriminator.parameters()), "lr": d_lr},
+            {"params": list(self.generator.parameters()), "name": "generator"},
+            {"params": list(self.discriminator.parameters()), "name": "discriminator", "lr": d_lr},
         ]
         options: dict[str, Any] = {"lr": recipe.lr, "betas": recipe.betas}
         if task.weight_decay:
             options |= {"weight_decay": task.weight_decay, "decoupled_weight_decay": True}
         if task.simultaneous and method.reflected:
             options["simultaneous"] = True
-        if task.nonnegative and method.ours:
-            groups[1]["prox"] = prox.NonNegative()
-        self.clamped = groups[1]["params"] if task.nonnegative and not method.ours else []
+        self.constraint = task.constraint()
+        if self.constraint is not None and method.ours:
+            groups[1]["prox"] = self.constraint
+        groups = [group for group in groups if group["params"]]  # self-play has one player
         teams = [groups] if task.one_optimizer else [groups[:1], groups[1:]]
         self.opts: list[Optimizer] = [method.kind(team, **options) for team in teams]
         if method.ours:
-            self.opts[0].attach(self.generator)  # type: ignore[attr-defined]
-        if self.clamped:
+            self.opts[0].attach(self.saved)  # type: ignore[attr-defined]
+        if self.constraint is not None and not method.ours:
             self.opts[-1].register_step_post_hook(self._clamp)
         self.rates = [(group, group["lr"]) for opt in self.opts for group in opt.param_groups]
 
     @torch.no_grad()
     def _clamp(self, *_: Any) -> None:
-        for param in self.clamped:
-            param.clamp_(min=0)
+        assert self.constraint is not None
+        for param in self.discriminator.parameters():
+            param.copy_(self.constraint(param))
 
     def iterate(self) -> None:
         """Run the loop once."""
-        progress, self.k = self.k / self.steps, self.k + 1
+        self.task.iteration, progress = self.k, self.k / self.steps
+        self.k += 1
         factor = min(1, self.k / max(self.warm_up, 1)) * (1 - progress * self.recipe.decay)
         for group, lr in self.rates:
             group["lr"] = lr * factor
@@ -85,7 +93,7 @@ class Average:
 
     def __init__(self, script: Script, share: float) -> None:
         self.script, self.decay = script, max(0.0, 1 - 1 / (share * script.steps))
-        self.params: list[Tensor] = list(script.generator.parameters())
+        self.params: list[Tensor] = list(script.saved.parameters())
         with torch.no_grad():
             self.mean = Vector(self.params).clone()
 
@@ -143,11 +151,11 @@ def train(script: Script, shares: Sequence[float], pictures: bool = False) -> di
         for average in averages.values():
             average.update()
     task = script.task
-    saved = task.players()[0].to(task.device)
-    saved.load_state_dict(script.generator.state_dict())
+    saved = _saved(task, *task.players()).to(task.device)
+    saved.load_state_dict(script.saved.state_dict())
     networks = {SAVED: saved} | {name: copy.deepcopy(saved) for name in averages}
     if averages and isinstance(script.opts[0], GameOptimizer):
-        networks[LIVE] = copy.deepcopy(script.generator)
+        networks[LIVE] = copy.deepcopy(script.saved)
     for name, average in averages.items():
         average.load_into(networks[name])
     with torch.no_grad():
