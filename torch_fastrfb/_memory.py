@@ -1,6 +1,7 @@
 """Refuse a size that cannot fit, before the system starts to swap or kills the process."""
 
-import psutil
+from importlib.util import find_spec
+
 import torch
 
 
@@ -9,7 +10,11 @@ def require_memory(size: float, what: str, device: torch.device | str = "cpu") -
     device = torch.device(device)
     if device.type == "cuda" and torch.cuda.is_available():
         total = torch.cuda.get_device_properties(device).total_memory
+    elif find_spec("psutil") is None:  # make gpu runs without the declared packages
+        return
     else:
+        import psutil
+
         total = psutil.virtual_memory().total
     if size > total:
         raise MemoryError(

@@ -51,7 +51,8 @@ class Images(LightningDataModule):
 
     def train_dataloader(self) -> "_Batches":
         assert self.trainer is not None
-        return _Batches(self, self.trainer.global_rank, self.trainer.world_size)
+        pinned = self.trainer.strategy.root_device.type == "cuda"
+        return _Batches(self, self.trainer.global_rank, self.trainer.world_size, pinned)
 
     # The position is kept here because Lightning drops a loader's own state at an epoch's end.
     def state_dict(self) -> dict[str, Any]:
@@ -82,10 +83,13 @@ def default_source(root: str | None) -> str:
 
 
 class _Batches:
-    """One rank's shuffled batches, determined by a seed and the number served so far."""
+    """One rank's shuffled batches, determined by a seed and the number served so far.
 
-    def __init__(self, data: Images, rank: int, ranks: int) -> None:
-        self.data, self.rank, self.ranks = data, rank, ranks
+    If they are ``pinned``, the host does not wait for their upload to a GPU.
+    """
+
+    def __init__(self, data: Images, rank: int, ranks: int, pinned: bool = False) -> None:
+        self.data, self.rank, self.ranks, self.pinned = data, rank, ranks, pinned
 
     # These tell Lightning that the loader resumes. Its position is the data module's.
     def state_dict(self) -> dict[str, Any]:
@@ -109,4 +113,7 @@ class _Batches:
             data.order["served"] += 1
             images = data.images[batch]
             images = torch.where(mirror, images.flip(-1), images) if data.flip else images
-            yield (images, data.images.labels[batch]) if data.class_names else images
+            labels = data.images.labels[batch]
+            if self.pinned:
+                images, labels = images.pin_memory(), labels.pin_memory()
+            yield (images, labels) if data.class_names else images

@@ -35,7 +35,10 @@ def main(argv: Sequence[str]) -> int:
 def _train(cli: CLI) -> int:
     trainer, folder, data = cli.trainer, cli.folder, cli.datamodule
     pixels = data.batch_size * data.size**2
-    require_memory(20 * pixels * cli.config.model.width, f"a batch of {data.batch_size}")
+    activations, device = 20 * pixels * cli.config.model.width, trainer.strategy.root_device
+    require_memory(activations, f"a batch of {data.batch_size}", device)
+    weights = sum(param.numel() for param in cli.model.parameters())
+    require_memory(40 * weights + activations, "this network with its optimizer", device)
     model, limit = cli.config.model, cli.config.trainer.max_steps
     if 0 < limit <= cli.first_step:
         trainer.print("The run is already at its limit; raise --trainer.max_steps to extend it")

@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import Trainer
 
 from torch_fastrfb.lightning.samples import generating
-from torch_fastrfb.vision.frechet import PRETRAINED, FrechetDistance, Pretrained
+from torch_fastrfb.vision.frechet import PRETRAINED, FrechetDistance, Pretrained, chunk_size
 
 CLASSIFIER = "classifier"
 """The features of a small network that is trained on the spot."""
@@ -47,12 +47,12 @@ class Scorer:
         with generating(trainer, module, _SAMPLES) as noise:
             if trainer.is_global_zero:
                 measure = self._distance or self._prepare(trainer, module)
-                chunks = noise.split(250)
-                labels = self._labels(trainer, module).split(250)
-                pairs = zip(chunks, labels, strict=True)
+                size = min(250, chunk_size(module.hparams["size"]))
+                pairs = zip(
+                    noise.split(size), self._labels(trainer, module).split(size), strict=True
+                )
                 conditional = bool(module.hparams["classes"])
-                samples = [module(*pair[: 1 + conditional]).float() for pair in pairs]
-                distance = measure(torch.cat(samples))
+                distance = measure(module(*pair[: 1 + conditional]).float() for pair in pairs)
         self.features, distance = trainer.strategy.broadcast((self.features, distance))
         for logger in trainer.loggers:  # Lightning numbers a step by those before it
             logger.log_metrics(
@@ -87,6 +87,19 @@ class Scorer:
                 self.features = CLASSIFIER
         images = trainer.datamodule.images
         some = self._chosen(images, min(max(len(images), 4), _REAL))
-        real, labels = images[some].to(module.device), images.labels[some].to(module.device)
-        self._distance = FrechetDistance(real, labels, network)
+        real = _Subset(images, some)
+        self._distance = FrechetDistance(real, images.labels[some], network, module.device)
         return self._distance
+
+
+class _Subset:
+    """Some images of a set, which are decoded only as they are asked for."""
+
+    def __init__(self, images: Any, chosen: torch.Tensor) -> None:
+        self.images, self.chosen = images, chosen
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    def __getitem__(self, indices: torch.Tensor) -> torch.Tensor:
+        return self.images[self.chosen[indices]]

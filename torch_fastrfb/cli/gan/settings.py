@@ -163,6 +163,8 @@ class CLI(LightningCLI):
             *[watching.Bar()] * (given.enable_progress_bar is not False and not own_bar),
             saving.Saver(self.folder, every, self._dump(), grid, scorer),
         ]
+        if given.benchmark is None and not given.deterministic:
+            kwargs["benchmark"] = True  # the shapes never change, so cuDNN may time its kernels
         if given.logger is None:
             kwargs["logger"] = watching.Logger(self.folder.path, self.first_step)
         trainer = super().instantiate_trainer(default_root_dir=self.folder.path, **kwargs)
