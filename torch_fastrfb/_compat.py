@@ -1,7 +1,7 @@
 """The private names of torch and Lightning that this library needs.
 
 Each has a fallback, or an error that says what to do. The ``torch._foreach`` functions, which torch
-documents despite their names, are all in ``optim/vector.py``.
+documents despite their names, are in ``optim/vector.py`` and ``_graphs.py``.
 """
 
 import functools
@@ -51,6 +51,44 @@ def never_compiled(function: F) -> F:
 def eagerly() -> AbstractContextManager[Any]:
     """Within the block, compiled modules run as they were written."""
     return getattr(torch.compiler, "set_stance", nullcontext)("force_eager")
+
+
+_dispatch_mode = _find("torch", "_C._get_dispatch_mode", lambda key: None)
+_TRACING = _find("torch", "_C._TorchDispatchModeKey.PROXY", None)
+DispatchMode: Any = _find("torch.utils._python_dispatch", "TorchDispatchMode", object)
+"""The base of a context that sees every operation."""
+
+
+def is_tracing() -> bool:
+    """Whether ``make_fx`` is tracing."""
+    return _TRACING is not None and _dispatch_mode(_TRACING) is not None
+
+
+def untraced() -> AbstractContextManager[Any]:
+    """Within the block ``make_fx`` records nothing, so new tensors are constants of its trace."""
+    if not is_tracing():
+        return nullcontext()
+    return _find("torch.fx.experimental.proxy_tensor", "disable_proxy_modes_tracing", nullcontext)()
+
+
+def assert_on_device(condition: Tensor, message: str) -> None:
+    """Fail when the device finds ``condition`` false, without waiting for it."""
+    _find("torch", "_assert_async", lambda *_: None)(condition, message)
+
+
+@contextmanager
+def ungraphed(modules: Iterable[nn.Module]) -> Iterator[None]:
+    """Let modules that went through ``make_graphed_callables`` run their own ``forward``."""
+    graphed = {
+        module: vars(module).pop("forward")
+        for module in modules
+        if getattr(vars(module).get("forward"), "__module__", None) == "torch.cuda.graphs"
+    }
+    try:
+        yield
+    finally:
+        for module, forward in graphed.items():
+            vars(module)["forward"] = forward
 
 
 def compile_errors() -> tuple[Any, Any]:
@@ -175,6 +213,12 @@ def is_wrapper(module: nn.Module) -> bool:
 def map_tensors(function: Callable[[Tensor], Tensor], nested: Any) -> Any:
     """Apply ``function`` to each tensor within lists, tuples and dicts."""
     return _tree_map_only(Tensor, function, nested)
+
+
+def flatten(nested: Any) -> tuple[list[Any], Callable[[list[Any]], Any], object]:
+    """Return what lies within lists, tuples and dicts, a way to put it back, and the structure."""
+    leaves, structure = _find("torch.utils._pytree", "tree_flatten", purpose="graph=True")(nested)
+    return leaves, structure.unflatten, structure
 
 
 def _call_in_train_mode(module: nn.Module) -> None:

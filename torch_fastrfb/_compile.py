@@ -34,6 +34,8 @@ def compiled(function: Callable[..., R], switch: str, small: bool = False) -> Ca
     failure, churn = _compat.compile_errors()
 
     def call(*arguments: Any) -> R:
+        if _compat.is_tracing():  # make_fx cannot see into a kernel, but can trace its source
+            return function(*arguments)
         try:
             result: R = kernel(*arguments)
         except churn as error:

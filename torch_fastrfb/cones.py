@@ -96,6 +96,8 @@ class SecondOrder(Cone):
 class PositiveSemidefinite(Cone):
     """The symmetric positive semidefinite matrices, given as n×n or as n² entries row by row."""
 
+    _reads_values = True
+
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         values, vectors = self._spectrum(x)
         return ((vectors * values.clamp(min=0)) @ vectors.mT).reshape(x.shape)

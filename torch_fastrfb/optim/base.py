@@ -16,16 +16,19 @@ from torch_fastrfb._checks import flag
 from torch_fastrfb._legacy import optimizer_state
 from torch_fastrfb.optim import game
 from torch_fastrfb.optim._engine import (
+    capture,
     checkpoint,
     halves,
     metrics,
     modes,
+    refreshes,
     routing,
     shards,
     stepping,
+    tallies,
 )
 from torch_fastrfb.optim._engine.attachment import Attachment, Weights
-from torch_fastrfb.optim._engine.bucket import Bucket, Group, States, started
+from torch_fastrfb.optim._engine.bucket import TALLY, Bucket, Group, States, started
 from torch_fastrfb.optim._engine.isolation import isolated
 from torch_fastrfb.optim._engine.options import SET_ONLY_IF_TRUE, check_group, check_keys
 from torch_fastrfb.optim.rule import Rule
@@ -51,6 +54,8 @@ class GameOptimizer(Rule[S, T], Optimizer):
         prox: a constraint or penalty, applied to each tensor; see :mod:`torch_fastrfb.prox`.
         maximize: ascend instead of descending.
         fused: compile the step with ``torch.compile``.
+        capturable: keep step counts on the parameters' device, so that a CUDA graph can replay
+            the step. ``lr`` may then be a tensor on that device.
         **options: those of the method's ``scaling``, if it has one.
     """
 
@@ -65,9 +70,10 @@ class GameOptimizer(Rule[S, T], Optimizer):
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
+        capturable: bool = False,
         **options: Any,
     ) -> None:
-        self._build(params, {"lr": lr}, prox, maximize, fused, **options)
+        self._build(params, {"lr": lr}, prox, maximize, fused, capturable, **options)
 
     def _build(
         self,
@@ -77,12 +83,14 @@ class GameOptimizer(Rule[S, T], Optimizer):
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
+        capturable: bool = False,
         **rest: Any,
     ) -> None:
         """Initialise, with the method's ``own`` defaults beside the common ones."""
         fused = False if fused is None else fused
         scaling = {key: rest.get(key, value) for key, value in self.scaling.options().items()}
         defaults = scaling | own | {"prox": prox, "maximize": maximize, "fused": fused}
+        defaults["capturable"] = False if capturable is None else capturable
         check_keys(self._rule, rest, defaults, free_form=False)
         defaults = {k: v for k, v in defaults.items() if not (k in SET_ONLY_IF_TRUE and v is False)}
         checked: Group = defaults | {"params": []}
@@ -120,13 +128,31 @@ class GameOptimizer(Rule[S, T], Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        capture.check(self._rule, [self._options(g) for g in self.param_groups], self._states)
         moved = self._move()
         self._weights.after_step(moved)
         return loss
 
-    def _move(self) -> set[Tensor]:
+    def _move(self) -> stepping.Moved:
         optimizer_state.upgrade(self._rule, self.param_groups, self.state)
         return stepping.step(self._rule, self.param_groups, self.state)
+
+    def refresh(self) -> None:
+        """Do the work that a captured step leaves out. Call it after each replay of a graph.
+
+        Only SOAP has such work: the renewal of its bases, when that is due. It waits for the
+        device to learn the step count, so it may also be called after every twentieth replay.
+        """
+        for bucket in self._counted():
+            refreshes.run_if_due(bucket)
+
+    def _counted(self) -> list[Bucket]:
+        """Return the capturable buckets whose scaling refreshes, with their counts read."""
+        states = [state for state in self._states.values() if TALLY in state]
+        if not (states and self.scaling._refreshes):
+            return []
+        tallies.read(self._rule, states)
+        return [bucket for bucket in self._started(self.param_groups) if bucket.tally is not None]
 
     def attach(self, model: nn.Module, average: bool = True) -> Self:
         """Make ``model.state_dict()`` give the weights to use, and return this optimizer.
@@ -267,11 +293,14 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
         def encode(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
             stored, own = self._encode(packed)
+            tallies.to_host(self._rule, list(own.values()))
             pairs = zip(self.param_groups, stored["param_groups"], strict=True)
             places = [zip(live["params"], saved["params"], strict=True) for live, saved in pairs]
             self._weights.export({p: own[i] for place in places for p, i in place if i in own})
             return stored
 
+        for bucket in self._counted():
+            refreshes.warn_if_forgotten(bucket)
         with self.register_state_dict_post_hook(encode, prepend=True):
             return super().state_dict()
 
@@ -279,6 +308,8 @@ class GameOptimizer(Rule[S, T], Optimizer):
         """Return what to store, and within it the rule's state for each parameter."""
         states = {index: dict(state) for index, state in packed["state"].items()}
         groups = [checkpoint.encode_group(group) for group in packed["param_groups"]]
+        for group in groups:
+            group.pop("capturable", None)
         return {"state": states, "param_groups": groups}, states
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -313,6 +344,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
     def _load(self, stored: dict[str, Any]) -> None:
         groups, states = checkpoint.decode(self._rule, stored, self.param_groups)
         checkpoint.keep_proxes(groups, self.param_groups)
+        checkpoint.keep_rates(groups, self.param_groups)
         self.state, self.param_groups = defaultdict(dict, states), groups
 
     @property

@@ -1,12 +1,16 @@
 """The eigenbases of a weight's gradients, as SOAP (Vyas et al., 2024) keeps them."""
 
+import functools
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-_LONGEST_SIDE, _COVARIANCE_DECAY, _RIDGE = 2048, 0.95, 1e-4
+from torch_fastrfb.optim.stacks import Stacks
+from torch_fastrfb.optim.vector import Vector
+
+_LONGEST_SIDE, _RIDGE = 2048, 1e-4
 
 
 def sides(shape: Sequence[int]) -> list[tuple[int, bool]]:
@@ -28,54 +32,91 @@ def identities(like: Tensor) -> Tensor:
     return torch.cat([like.new_zeros(0), *eyes])
 
 
-class Frame:
-    """The bases of one weight, and the covariances whose eigenvectors they follow."""
+def matrices(shape: Sequence[int], flat: Tensor) -> list[Tensor | None]:
+    """View bases or covariances, which lie end to end in the last dim, as a matrix a side."""
+    found: list[Tensor | None] = []
+    start = 0
+    for n, kept in sides(shape):
+        found.append(flat[..., start : start + n * n].unflatten(-1, (n, n)) if kept else None)
+        start += n * n * kept
+    return found
 
-    def __init__(self, shape: Sequence[int], bases: Tensor, covariances: Tensor) -> None:
-        self.lengths: list[int] = []
-        self.bases: dict[int, Tensor] = {}
-        self.covariances: dict[int, Tensor] = {}
-        start = 0
-        for side, (n, kept) in enumerate(sides(shape)):
-            self.lengths.append(n)
-            if kept:
-                self.bases[side] = bases[start : start + n * n].view(n, n)
-                self.covariances[side] = covariances[start : start + n * n].view(n, n)
-                start += n * n
 
-    def _turn(self, x: Tensor, matrices: dict[int, Tensor], observe: bool = False) -> Tensor:
-        """Multiply each side by its matrix. Every product moves the first side to the end."""
-        for side, n in enumerate(self.lengths if matrices else ()):
-            rows = x.reshape(n, -1)
-            x = rows.t()
-            if side in matrices:
-                if observe:  # rotations of the other sides leave this product as it is
-                    self.covariances[side].addmm_(rows, x, beta=_COVARIANCE_DECAY)
-                x = torch.mm(x, matrices[side])
-        return x.reshape(-1)
+class Frames:
+    """The bases of several weights. Those of one shape are multiplied as a batch.
 
-    def rotate(self, x: Tensor, observe: bool = False) -> Tensor:
-        """Return the coordinates of ``x`` in the bases, flat. Maybe add it to the covariances."""
-        return self._turn(x, self.bases, observe)
+    Coordinates in the bases are flat tensors. A weight without bases is its own coordinates.
+    """
 
-    def rotate_back(self, x: Tensor) -> Tensor:
-        """Undo :meth:`rotate`."""
-        return self._turn(x, {side: basis.t() for side, basis in self.bases.items()})
+    def __init__(self, weights: Vector, bases: Vector) -> None:
+        self.weights = weights.parts
+        self.stacks = Stacks(self.weights, [part.numel() > 0 for part in bases.parts])
+        self.shapes = [self.weights[members[0]].shape for members in self.stacks.members]
+        self.all_bases, self.stacked_bases = bases, self.stacks.of(bases.parts)
+        self.bases = list(map(matrices, self.shapes, self.stacked_bases))
 
-    def refresh(self, v: Tensor) -> None:
-        """Take one step of orthogonal iteration, and carry the second moment ``v`` along.
+    def rotate(self, x: Vector, covariances: Vector | None = None, decay: float = 1.0) -> Vector:
+        """Return the coordinates of ``x``. Also set covariances ← decay·covariances + xxᵀ."""
+        stacked = self.stacks.of(x.parts)
+        if covariances is None:
+            rotated = list(map(_turn, stacked, self.shapes, self.bases))
+        else:
+            sums = self.stacks.of(covariances.parts)
+            observe = functools.partial(_turn, decay=decay)
+            by_side = map(matrices, self.shapes, sums)
+            rotated = list(map(observe, stacked, self.shapes, self.bases, by_side))
+            self.stacks.write(sums, covariances.parts)
+        found = self.stacks.rows(rotated)
+        return Vector([found[i] if i in found else p.reshape(-1) for i, p in enumerate(x.parts)])
 
-        The ridge holds a basis still where the gradients have no extent, so zero and
-        rank-deficient ones need no case of their own.
-        """
-        overlaps = {}
-        for side, basis in self.bases.items():
-            covariance = self.covariances[side]
-            scale = covariance.diagonal().mean().clamp(min=torch.finfo(v.dtype).tiny)
-            images = ((covariance / scale) @ basis).add_(basis, alpha=_RIDGE)
-            order = (images * basis).sum(0).argsort(descending=True, stable=True)
-            new = torch.linalg.qr(images[:, order]).Q
-            overlaps[side] = (basis.T @ new).square_()
-            basis.copy_(new)
-        if overlaps:
-            v.copy_(self._turn(v, overlaps))
+    def rotate_back(self, x: Vector) -> Vector:
+        """Undo :meth:`rotate`. The result is laid out as the weights are."""
+        inverses = [[None if q is None else q.mT for q in own] for own in self.bases]
+        rotated = list(map(_turn, self.stacks.of(x.parts), self.shapes, inverses))
+        found = self.stacks.rows(self.stacks.laid_out(rotated, self.weights))
+        pairs = enumerate(zip(x.parts, self.weights, strict=True))
+        return Vector([found[i] if i in found else p.view(w.shape) for i, (p, w) in pairs])
+
+    def refresh(self, covariances: Vector, second_moment: Vector) -> None:
+        """Take one step of orthogonal iteration, and carry the coordinates' moment along."""
+        sums, moments = self.stacks.of(covariances.parts), self.stacks.of(second_moment.parts)
+        for shape, bases, flat, moment in zip(self.shapes, self.bases, sums, moments, strict=True):
+            overlaps = list(map(_renew, bases, matrices(shape, flat)))
+            moment.copy_(_turn(moment, shape, overlaps))
+        self.stacks.write(self.stacked_bases, self.all_bases.parts)
+        self.stacks.write(moments, second_moment.parts)
+
+
+def _turn(
+    x: Tensor,
+    shape: Sequence[int],
+    factors: Sequence[Tensor | None],
+    covariances: Sequence[Tensor | None] | None = None,
+    decay: float = 1.0,
+) -> Tensor:
+    """Multiply each side of a batch by its factor. Each product moves the first side to the end."""
+    for side, (n, _) in enumerate(sides(shape)):
+        rows = x.reshape(len(x), n, -1)
+        x = rows.mT
+        if covariances is not None and (covariance := covariances[side]) is not None:
+            covariance.baddbmm_(rows, x, beta=decay)  # the other sides' rotations do not change it
+        if (factor := factors[side]) is not None:
+            x = torch.bmm(x, factor)
+    return x.reshape(len(x), -1)
+
+
+def _renew(basis: Tensor | None, covariance: Tensor | None) -> Tensor | None:
+    """Move a batch of bases towards the eigenvectors. Return the squared overlaps of old and new.
+
+    The ridge holds a basis still where the gradients have no extent, so zero and rank-deficient
+    ones need no case of their own.
+    """
+    if basis is None or covariance is None:
+        return None
+    scale = covariance.diagonal(dim1=1, dim2=2).mean(1).clamp(min=torch.finfo(basis.dtype).tiny)
+    images = ((covariance / scale[:, None, None]) @ basis).add_(basis, alpha=_RIDGE)
+    order = (images * basis).sum(1, keepdim=True).argsort(dim=2, descending=True, stable=True)
+    new = torch.linalg.qr(images.take_along_dim(order, 2)).Q
+    overlaps = (basis.mT @ new).square_()
+    basis.copy_(new)
+    return overlaps

@@ -34,6 +34,8 @@ class Scaling(Generic[S, T]):
     """
 
     state_type: ClassVar[type[State]] = State
+    _refreshes: ClassVar[bool] = False
+    """Whether it defines :meth:`_refresh`."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -78,6 +80,13 @@ class Scaling(Generic[S, T]):
         """Return ``r``, which is in the units of a step, in those of the gradient."""
         metric, plain = self._metric(s, t, proxes), r.times(1 / (t.lr * self.biases(t)[1]))
         return plain if metric is None else plain.weigh_(metric)
+
+    def _refresh_due(self, options: Options, done: int, count: int) -> bool:
+        """Whether :meth:`_refresh` falls due after step ``done``, and by step ``count``."""
+        return False
+
+    def _refresh(self, w: Vector, s: S) -> None:
+        """Do the work that only some steps need. It is neither compiled nor captured."""
 
     def _metric(self, s: S, t: T, proxes: Sequence[Prox] | None) -> Vector | None:
         metric = self.metric(s, t)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_fastrfb.prox import _batched
 from torch_fastrfb.prox.base import Scalar
 
 
@@ -57,7 +58,11 @@ class Vector:
 
     def shift_(self, amount: Scalar) -> "Vector":
         """self ← self + amount, in every coordinate."""
-        torch._foreach_add_(self.parts, [self._operand(amount)] * len(self.parts))
+        operand = self._operand(amount)
+        if isinstance(operand, Tensor) and not operand.is_cpu:
+            torch._foreach_add_(self.parts, operand, alpha=1)  # without alpha, torch would read it
+        else:
+            torch._foreach_add_(self.parts, [operand] * len(self.parts))
         return self
 
     def weigh_(self, other: "Vector") -> "Vector":
@@ -97,6 +102,29 @@ class Vector:
     def over(self, other: "Vector") -> "Vector":
         """self/other, coordinate by coordinate, as a new vector."""
         return Vector(list(torch._foreach_div(self.parts, other.parts)))
+
+    def _spread(self, values: Tensor) -> "Vector":
+        """Return a vector in which all of tensor number i is ``values[i]``, to be read only."""
+        return Vector(_batched.spread(values, self.parts))
+
+    def _per_entry(self, values: list[Tensor], power: float = 1.0) -> Tensor:
+        """Divide a number for each tensor by a power of its size, and stack the results."""
+        sizes = [max(part.numel(), 1) ** power for part in self.parts]
+        return torch.stack(torch._foreach_div(values, sizes))
+
+    def _root_mean_squares(self) -> Tensor:
+        """Return that of each tensor."""
+        return self._per_entry(self.norms(), 0.5)
+
+    def _means(self) -> Tensor:
+        """Return each tensor's mean, given that no entry is negative."""
+        if self.parts[0].is_cpu:  # where a sum is quicker and more exact than a norm
+            return torch.stack([part.mean() for part in self.parts])
+        return self._per_entry(list(torch._foreach_norm(self.parts, 1)))
+
+    def _plus(self, other: "Vector", scale: float) -> "Vector":
+        """self + scale·other, as a new vector."""
+        return Vector(list(torch._foreach_add(self.parts, other.parts, alpha=scale)))
 
     def _gather(self, other: "Vector") -> list[Tensor]:
         """Return whole tensors, of which ``other`` holds the same shards as this vector does."""

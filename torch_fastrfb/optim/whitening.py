@@ -4,16 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import torch
-from torch import Tensor
-
-from torch_fastrfb.optim.eigenbases import Frame, identities
+from torch_fastrfb.optim.eigenbases import Frames, identities
 from torch_fastrfb.optim.scaling import Adam, AdamStep, Moments, Scaling
 from torch_fastrfb.optim.state import Options, derived, zeros
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox.base import Prox, Scalar
 
-_REFRESH_EVERY = 20
+_REFRESH_EVERY, _FIRST_REFRESHES, _COVARIANCE_DECAY = 20, (1, 2, 4, 8), 0.95
 
 
 def _unconstrained(options: Options) -> bool:
@@ -29,7 +26,6 @@ class Eigenbases(Moments):
 
 class SoapStep(AdamStep):
     count: Scalar
-    refresh: bool
 
 
 @dataclass(frozen=True)
@@ -52,6 +48,7 @@ class Soap(Adam, Scaling[Eigenbases, SoapStep]):
 
     damping: ClassVar[float] = 0.1
     patience: ClassVar[float] = 5.0
+    _refreshes = True
 
     def apply(
         self, w: Vector, grad: Vector, s: Any, t: Any, proxes: Sequence[Prox] | None
@@ -62,37 +59,35 @@ class Soap(Adam, Scaling[Eigenbases, SoapStep]):
         grad = self._penalised(w, grad, t)
         if t.one_minus_beta1 is None:
             s.exp_avg.copy_(grad)
-        grads = w._gather(grad)
-        means = grads if t.one_minus_beta1 is None else w._gather(s.exp_avg)
-        with torch.autocast("cpu" if grads[0].is_meta else grads[0].device.type, enabled=False):
-            whitened = self._whiten(grads, means, s, t)
-        step.weigh_(self._adams_share(Vector(w._gather(w)), t))
+        whole = Vector(w._gather(w))
+        grads = Vector(w._gather(grad))
+        means = grads if t.one_minus_beta1 is None else Vector(w._gather(s.exp_avg))
+        whitened = w._scatter(self._whiten(Frames(whole, s.bases), grads, means, s, t).parts)
+        shares = whole._root_mean_squares().mul_(self.patience / (t.count * t.lr))
+        step.weigh_(step._spread(shares.clamp_(max=1).square_()))
         rate = t.sign * t.lr * t.bias_correction2_sqrt / t.bias_correction1
-        return step.add_(w._scatter(whitened).weigh_(s.exp_avg_sq.signs()), rate), prox_steps
-
-    def _adams_share(self, w: Vector, t: SoapStep) -> Vector:
-        pairs = zip(w.norms(), w.parts, strict=True)
-        sizes = torch.stack([norm / max(part.numel(), 1) ** 0.5 for norm, part in pairs])
-        shares = sizes.mul_(self.patience / (t.count * t.lr)).clamp_(max=1).square_()
-        return Vector(list(shares.unbind()))
+        return step.add_(whitened.weigh_(s.exp_avg_sq.signs()), rate), prox_steps
 
     def _whiten(
-        self, grads: list[Tensor], means: list[Tensor], s: Eigenbases, t: SoapStep
-    ) -> list[Tensor]:
+        self, frames: Frames, grads: Vector, means: Vector, s: Eigenbases, t: SoapStep
+    ) -> Vector:
         """Return Q(Qᵀm/√(u + damping·mean u))."""
-        u, shapes = s.rotated_sq, [grad.shape for grad in grads]
-        frames = list(map(Frame, shapes, s.bases.parts, s.covariances.parts))
-        rotated = Vector([f.rotate(g, observe=True) for f, g in zip(frames, grads, strict=True)])
+        u, rotated = s.rotated_sq, frames.rotate(grads, s.covariances, _COVARIANCE_DECAY)
         u.mul_(1 - t.one_minus_beta2).add_square_(rotated, t.one_minus_beta2)
         if means is not grads:
-            rotated = Vector(list(map(Frame.rotate, frames, means)))
-        damped = Vector([part.add(part.mean(), alpha=self.damping) for part in u.parts])
-        steps = rotated.over(damped.sqrt().shift_(t.eps * t.bias_correction2_sqrt)).parts
-        steps = list(map(Tensor.view, map(Frame.rotate_back, frames, steps), shapes))
-        if t.refresh:
-            for frame, part in zip(frames, u.parts, strict=True):
-                frame.refresh(part)
-        return steps
+            rotated = frames.rotate(means)
+        damped = u._plus(u._spread(u._means()), self.damping)
+        return frames.rotate_back(
+            rotated.over(damped.sqrt().shift_(t.eps * t.bias_correction2_sqrt))
+        )
+
+    def _refresh_due(self, options: Options, done: int, count: int) -> bool:
+        early = any(done < step <= count for step in _FIRST_REFRESHES)
+        regular = count // _REFRESH_EVERY > done // _REFRESH_EVERY
+        return _unconstrained(options) and (early or regular)
+
+    def _refresh(self, w: Vector, s: Any) -> None:
+        Frames(Vector(w._gather(w)), s.bases).refresh(s.covariances, s.rotated_sq)
 
     def undo(self, r: Vector, s: Any, t: Any, proxes: Sequence[Prox] | None) -> Vector:
         if proxes is not None:
@@ -100,5 +95,4 @@ class Soap(Adam, Scaling[Eigenbases, SoapStep]):
         return s.exp_avg.times(t.sign / t.bias_correction1)
 
     def settings(self, options: Options, count: Scalar) -> dict[str, Any]:
-        refresh = count in (1, 2, 4, 8) or count % _REFRESH_EVERY == 0
-        return super().settings(options, count) | {"count": count, "refresh": refresh}
+        return super().settings(options, count) | {"count": count}

@@ -17,8 +17,9 @@ from torch_fastrfb.prox.base import Conjugate, Prox, Scalar, is_built_in
 
 _FREE_PADDING = 1 << 20
 """A padded batch may hold this many elements, or else twice as many as its tensors do."""
-_PORTIONS, _SMALL_PORTION = 32, 1 << 18
+_SMALL_PORTION = 1 << 18
 _ignores_shape = WeakIdKeyDictionary()
+_tables: dict[object, Tensor] = {}
 
 
 def worthwhile(parts: Sequence[Tensor]) -> bool:
@@ -42,15 +43,26 @@ def elementwise(function: Callable[..., Tensor], *columns: Sequence[Tensor]) -> 
     return packing.unpack(function(*map(packing.pack, columns)))
 
 
-def portions(*columns: Sequence[Tensor]) -> Iterator[list[list[Tensor]]]:
-    """Yield the columns in a bounded number of portions, with large tensors cut into views."""
-    limit = max(_SMALL_PORTION, sum(part.numel() for part in columns[0]) // _PORTIONS)
+def spread(values: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
+    """Return each tensor's entry of ``values``, in a form that one launch can combine with it."""
+    if not worthwhile(parts):
+        return list(values.unbind())
+    packing = _Packing(parts, [()] * len(parts))
+    return packing.unpack(packing.pack(values.unbind()))
+
+
+def portions(*columns: Sequence[Tensor], about: int) -> Iterator[list[list[Tensor]]]:
+    """Yield the columns in ``about`` so many portions, with large tensors cut into views."""
+    limit = max(_SMALL_PORTION, sum(part.numel() for part in columns[0]) // about)
     rows: list[Sequence[Tensor]] = []
     size = 0
     for tensors in zip(*columns, strict=True):
         pieces: Iterable[Sequence[Tensor]] = [tensors]
         if (first := tensors[0]).numel() > limit:
-            cuts, dim = -(-first.numel() // limit), first.shape.index(max(first.shape))
+            cuts = -(-first.numel() // limit)
+            # A cut along the outermost dim leaves dense pieces, which multi-tensor kernels need.
+            dims = _by_stride(first, set(range(first.ndim)))
+            dim = max(dims, key=lambda dim: min(first.shape[dim], cuts))
             pieces = zip(*(tensor.chunk(cuts, dim) for tensor in tensors), strict=True)
         for row in pieces:
             if rows and size + row[0].numel() > limit:
@@ -137,8 +149,8 @@ class _Batch(_Packing):
         return self.unpack(torch.vmap(self.prox, (0, mapped))(x, step))
 
     def means(self, scales: Sequence[Tensor]) -> list[Tensor]:
-        spread = torch.vmap(lambda scale: self.prox.block_mean(scale).expand_as(scale))
-        return self.unpack(spread(self.rows(scales)))
+        means = torch.vmap(lambda scale: self.prox.block_mean(scale).expand_as(scale))
+        return self.unpack(means(self.rows(scales)))
 
 
 class _Padded(_Batch):
@@ -198,11 +210,21 @@ def _rows(sizes: Sequence[tuple[int, int, int]], device: torch.device) -> Sequen
     for outer, width, inner in sizes:
         described.append((outer * inner, start, rows, width, inner))
         start, rows = start + outer * width * inner, rows + outer * inner
-    table = torch.tensor(described).to(device, non_blocking=True)
+    table = _uploaded(tuple(described), device)
     by_row = table[:, 1:].repeat_interleave(table[:, 0], dim=0, output_size=rows)
     origin, first_row, length, stride = by_row.split(1, dim=1)
     row = torch.arange(rows, device=device)[:, None] - first_row
     return origin + row // stride * length * stride + row % stride, length, stride
+
+
+def _uploaded(rows: tuple[tuple[int, ...], ...], device: torch.device) -> Tensor:
+    """Return a small table on ``device``. It is kept, since a graph cannot repeat an upload."""
+    if (table := _tables.get((rows, device))) is None:
+        with torch.inference_mode(False):
+            table = torch.tensor(rows).to(device, non_blocking=True)
+        if type(table) is Tensor and not table.is_meta:
+            _tables[rows, device] = table
+    return table
 
 
 def _width(core: Blockwise, part: Tensor) -> int:

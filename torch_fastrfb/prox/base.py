@@ -32,6 +32,8 @@ class Prox(ABC):
 
     separable: bool = False
     """Whether f is a sum over coordinates, so that each may have its own step."""
+    _reads_values = False
+    """Whether a call waits for the device, which a CUDA graph cannot do."""
 
     @abstractmethod
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
@@ -171,13 +173,21 @@ def rounding(x: Tensor) -> float:
     return float(torch.finfo(x.dtype).eps ** (2 / 3))
 
 
+def _inner(prox: Prox) -> list[Prox]:
+    """Return the proxes that ``prox`` is made of."""
+    wrapped = [value for value in vars(prox).values() if isinstance(value, Prox)]
+    return wrapped + vars(prox).get("cones", [])
+
+
 def is_built_in(prox: Prox) -> bool:
     """Whether all the code of ``prox`` is this library's, so that it may be packed or traced."""
-    if isinstance(prox, Function):
-        return False
-    inner = [value for value in vars(prox).values() if isinstance(value, Prox)]
     own = type(prox).__module__.startswith(("torch_fastrfb.prox.", "torch_fastrfb.cones"))
-    return own and all(map(is_built_in, inner + vars(prox).get("cones", [])))
+    return own and not isinstance(prox, Function) and all(map(is_built_in, _inner(prox)))
+
+
+def reads_values(prox: Prox) -> bool:
+    """Whether ``prox`` or a part of it is known to wait for the device."""
+    return prox._reads_values or any(reads_values(p) for p in _inner(prox) if isinstance(p, Prox))
 
 
 def as_prox(prox: ProxLike, name: str = "prox") -> Prox:

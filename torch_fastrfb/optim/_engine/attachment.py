@@ -9,6 +9,7 @@ loaded. A parameter that turns out to hold its shown value then gets its live on
 holds any other value was written to, and its average starts from there.
 """
 
+import functools
 import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -18,11 +19,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fastrfb import _compat
-from torch_fastrfb.optim._engine import modes, shards
-from torch_fastrfb.optim._engine.bucket import Bucket, Group, States
+from torch_fastrfb import _compat, _graphs
+from torch_fastrfb.optim._engine import capture, modes, shards
+from torch_fastrfb.optim._engine.bucket import TALLY, Bucket, Group, States
 from torch_fastrfb.optim._engine.driver import working_dtype
 from torch_fastrfb.optim._engine.statistics import Hook, Statistics
+from torch_fastrfb.optim._engine.stepping import Moved
 from torch_fastrfb.optim.vector import Vector
 
 CLOCK = "attached_steps"
@@ -108,6 +110,8 @@ class Weights:
     def before_step(self) -> None:
         """Make the parameters the live weights."""
         self.refuse_while_showing("step()")
+        if self.attachments and _graphs.recording():
+            self._refuse_unready()
         if self.settled:
             return
         states = self.states()
@@ -120,8 +124,20 @@ class Weights:
             attachment.statistics.settle(final=True)
         self.resuming, self.settled = False, True
 
+    def _refuse_unready(self) -> None:
+        """Raise RuntimeError if a graph would start an average anew at each replay."""
+        states = self.states()
+        for attachment in self.attachments:
+            counted = [states[p] for p in attachment.params if TALLY in states.get(p, {})]
+            clocked = all(isinstance(state.get(CLOCK), Tensor) for state in counted)
+            begun = not attachment.average or all(s.get("average") is not None for s in counted)
+            if self.waiting(attachment.params) or not (clocked and begun):
+                raise RuntimeError(
+                    f"the attached model is not ready for a capture; {capture.WARM_UP}"
+                )
+
     @_compat.never_compiled
-    def after_step(self, moved: set[Tensor]) -> None:
+    def after_step(self, moved: Moved) -> None:
         """Update the averages."""
         for attachment in self.attachments:
             attachment.after_step(moved)
@@ -209,7 +225,12 @@ class Attachment:
         """Go on from what the optimizer's state holds about this model."""
         states = [self.weights.states().get(param, {}) for param in self.params]
         self.statistics.load({k: s.pop(k) for s in states for k in list(s) if ":" in k})
-        self.statistics.expect(max(state.get(CLOCK) or 0 for state in states) + 1, self.average)
+        clock = _clock(states)
+        if isinstance(clock, Tensor):
+            for state in states:
+                if state.get(CLOCK) is not None:
+                    state[CLOCK] = clock
+        self.statistics.expect(clock + 1, self.average)
         self._reserve()
 
     def _reserve(self) -> None:
@@ -223,35 +244,47 @@ class Attachment:
             present[0].setdefault(key, None)
 
     @torch.no_grad()
-    def after_step(self, moved: set[Tensor]) -> None:
+    def after_step(self, moved: Moved) -> None:
         """Take the new iterate into the average."""
         if self._known != len(self.weights.states()):
             self._look_around()
             self._reserve()
-        self._sizes = dict(zip(self.params, _norms(self.params), strict=True))
-        if moved.isdisjoint(self.params):
+        sizes = _norms(self.params)
+        if any(TALLY in self.weights.states().get(param, ()) for param in moved):
+            sizes = _graphs.store(list(self._sizes.values()), sizes)
+        self._sizes = dict(zip(self.params, sizes, strict=True))
+        flags = {id(moved[param]): moved[param] for param in self.params if param in moved}
+        if not flags:
             return
+        known = [flag for flag in flags.values() if flag is not None]
+        active = functools.reduce(torch.logical_or, known) if len(known) == len(flags) else 1
         buckets = self.weights.buckets(self.params)
-        k = 1 + max(state.get(CLOCK) or 0 for bucket in buckets for state in bucket.states)
+        k = _clock([state for bucket in buckets for state in bucket.states])
+        k += active  # in place, if it is on the device
         for bucket in buckets:
             if self.average and bucket.has("average"):
-                bucket.buffer("average").lerp_(modes.iterate(bucket), _RECENCY / (k + _RECENCY - 1))
+                weight = _RECENCY / (k + _RECENCY - 1) * active
+                bucket.buffer("average").lerp_(modes.iterate(bucket), weight)
             elif self.average:
                 bucket.keep("average", modes.iterate(bucket))
             for state in bucket.states:
                 state[CLOCK] = k
         if any("live" not in bucket.states[0] for bucket in buckets):
             self._reserve()
-        self.statistics.refresh(k)
+        self.statistics.refresh(k, self.average, active)
         self.statistics.expect(k + 1, self.average)
 
     def export(self, stored: dict[Tensor, dict[str, Any]]) -> None:
         """See :meth:`Weights.export`. Every key is there from the first, as torch requires."""
         params = [param for param in self._trained() if stored.get(param)]
         shown = self.weights.shown(p for p in params if stored[p].get("average") is None)
+        counts: dict[int, int] = {}
         for param in params:
             state = stored[param]
-            state[CLOCK] = state.get(CLOCK) or 0
+            clock = state.get(CLOCK)
+            if id(clock) not in counts:  # reading a tensor waits for its device
+                counts[id(clock)] = 0 if clock is None else int(clock)
+            state[CLOCK] = counts[id(clock)]
             if state.get("live") is None:
                 state["live"] = param.detach().clone()
             if self.average and state.get("average") is None:
@@ -351,6 +384,16 @@ def of(model: nn.Module) -> list[Attachment]:
     """Return the attachments of a model and of its parts."""
     found = (each for module in model.modules() for each in _attached.get(module, ()))
     return list(dict.fromkeys(found))
+
+
+def _clock(states: list[dict[str, Any]]) -> Any:
+    """Return the steps since a model was attached: a tensor if the device counts them."""
+    counts = [state[CLOCK] for state in states if state.get(CLOCK) is not None]
+    tensors = [count for count in counts if isinstance(count, Tensor)]
+    tally = next((state[TALLY] for state in states if TALLY in state), None)
+    if tally is None:
+        return int(tensors[0]) if tensors else max(counts, default=0)
+    return tensors[0] if tensors else tally.new_full((), max(counts, default=0))
 
 
 def _equal(param: Tensor, value: Tensor) -> bool:

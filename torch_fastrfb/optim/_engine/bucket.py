@@ -11,7 +11,7 @@ from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import State, Step
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox import _batched, _placed
-from torch_fastrfb.prox.base import Prox, as_prox
+from torch_fastrfb.prox.base import Prox, Scalar, as_prox
 from torch_fastrfb.prox.penalties import is_penalty
 
 Group = dict[str, Any]
@@ -21,6 +21,8 @@ CPU_BUCKET = 1 << 18
 """Elements per bucket on a CPU: few enough that a rule's later passes hit the cache."""
 FROZEN_AFTER = 30
 """A parameter that sits out this many of its player's steps in a row counts as frozen."""
+TALLY, COHORT = "tally", "cohort"
+"""Entries of a capturable parameter's state; see ``tallies``."""
 
 
 class Layout:
@@ -53,7 +55,7 @@ class Layout:
     def buckets(self, params: Iterable[Tensor], states: States) -> list["Bucket"]:
         """Sort parameters that have state into buckets."""
         filling: dict[tuple[Any, ...], tuple[list[Tensor], int]] = {}
-        found, numbers = [], ("step", "lr", "idle", *self.rule._carried)
+        found, numbers = [], ("step", "lr", "idle", COHORT, *self.rule._carried)
         for param in params:
             state = states[param]
             entries = len(state), state.get("live") is None, state.get("average") is None
@@ -84,7 +86,8 @@ class Bucket:
         self.layout, self.rule, self.group, self.params = layout, layout.rule, layout.group, params
         self.states = [states[param] for param in params]
         self.count: int = self.states[0]["step"]
-        self.lr: float = self.states[0]["lr"]
+        self.tally: Tensor | None = self.states[0].get(TALLY)
+        self.lr: Scalar = self.states[0]["lr"] if self.tally is None else self.tally[1]
         self.halfway = self.count % self.rule.gradients_per_iteration == 1
         self.sharded = shards.is_sharded(params[0])
         self.visible = self.buffer("live") if self.has("live") else self.vector(params)
@@ -137,10 +140,22 @@ class Bucket:
             }
         )
 
-    def step_at(self, count: int, lr: float, simultaneous: bool = False) -> Step:
-        """Describe the step that consumes gradient number ``count``."""
-        done, half = divmod(count - 1, self.rule.gradients_per_iteration)
-        return self.rule.step_at(self.group, done + 1.0, half, lr, count == 1, simultaneous)
+    def next_step(self, lr: Scalar, simultaneous: bool) -> Step:
+        """Describe the step that consumes the next gradient."""
+        return self._step_after(0, lr, simultaneous)
+
+    def last_step(self) -> Step:
+        """Describe the step that consumed the last gradient."""
+        return self._step_after(-1, self.lr, False)
+
+    def _step_after(self, shift: int, lr: Scalar, simultaneous: bool) -> Step:
+        per_iteration, before = self.rule.gradients_per_iteration, self.count + shift
+        half, options = before % per_iteration, self.group
+        k: Scalar = before // per_iteration + 1.0
+        if self.tally is not None:
+            k = (self.tally[0] + (shift - half + per_iteration)) / per_iteration
+            options = options | {"lr": lr}
+        return self.rule.step_at(options, k, half, lr, before == 0, simultaneous)
 
     def proxes(self) -> list[Prox] | None:
         """Return each tensor's prox, on the device where the parameters are now."""
@@ -150,10 +165,10 @@ class Bucket:
         prox = _placed.on(self.group["prox"], self.params[0].device)
         return [shards.localize(prox, param) for param in self.params]
 
-    def read(self) -> None:
+    def read(self, portions: int = 32) -> None:
         """Carry into the master copy whatever the user has written to the parameters."""
         if self.w is not self.visible:
-            assign(merged, self.w, self.visible)
+            assign(merged, self.w, self.visible, portions=portions)
 
     def write(self) -> None:
         """Round the master copy into the parameters."""
@@ -181,7 +196,7 @@ def exact(z: Tensor, offset: Tensor, resolved: Tensor) -> Tensor:
     return torch.where((z - resolved).abs() <= error, resolved, z)
 
 
-def assign(function: Callable[..., Tensor], *vectors: Vector) -> None:
+def assign(function: Callable[..., Tensor], *vectors: Vector, portions: int = 32) -> None:
     """Set the first vector to an elementwise ``function`` of them all, in little spare memory."""
-    for columns in _batched.portions(*(vector.parts for vector in vectors)):
+    for columns in _batched.portions(*(vector.parts for vector in vectors), about=portions):
         Vector(columns[0]).copy_(Vector(_batched.elementwise(function, *columns)))

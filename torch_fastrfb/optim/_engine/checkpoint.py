@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fastrfb.optim._engine import tallies
 from torch_fastrfb.optim._engine.bucket import Group, Layout
 from torch_fastrfb.optim._engine.driver import create, scalar_dtype, working_dtype
 from torch_fastrfb.optim._engine.metrics import GRADIENT_NORM
@@ -32,6 +33,8 @@ def plain(value: Any) -> Any:
 def encode_group(group: Group) -> Group:
     """Return a packed group with nothing but plain data in it."""
     stored = {key: plain(value) for key, value in group.items()}
+    if isinstance(group["lr"], Tensor):
+        stored["lr"] = group["lr"].cpu()
     if group.get("prox") is not None:
         stored["prox"] = _stored.encode(group["prox"])
     return stored
@@ -72,8 +75,9 @@ def decode(
             raise ValueError(f"a group lacks {sorted(missing)}")
         if None not in (names := (saved.get("name"), live.get("name"))) and len(set(names)) > 1:
             raise ValueError(f"its group {names[0]!r} would land on {names[1]!r}; keep the order")
-        # Whether to compile is a property of this process, not of the run.
-        own = {"params": live["params"], "fused": live["fused"], "method": rule.__name__}
+        # Whether to compile or to capture is a property of this process, not of the run.
+        own: Group = {key: live[key] for key in ("params", "fused", "capturable") if key in live}
+        own["method"] = rule.__name__
         group = (
             {key: live[key] for key in live if key not in SET_ONLY_IF_TRUE}
             | copy.deepcopy(saved)
@@ -85,7 +89,9 @@ def decode(
         layout = Layout(rule, group)
         for index, param in zip(saved["params"], live["params"], strict=True):
             if stored["state"].get(index):
-                states[param] = _decode_state(layout, param, stored["state"][index])
+                states[param] = state = _decode_state(layout, param, stored["state"][index])
+                if group.get("capturable") and state["step"]:
+                    tallies.to_device(rule, param, state)
         groups.append(group)
     return groups, states
 
@@ -152,6 +158,18 @@ def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[
     elif "master" not in state:
         state["master"] = param.detach().to(working_dtype(param))
     return state
+
+
+def keep_rates(groups: list[Group], live_groups: list[Group]) -> None:
+    """Load each capturable group's lr into the user's own tensor, through which it is changed."""
+    taken: dict[int, float] = {}
+    for group, live in zip(groups, live_groups, strict=True):
+        own, lr = live["lr"], float(group["lr"])
+        if not isinstance(own, Tensor):
+            group["lr"] = lr
+        elif live.get("capturable"):
+            shared_with_another_rate = taken.setdefault(id(own), lr) != lr
+            group["lr"] = (own.clone() if shared_with_another_rate else own).fill_(lr)
 
 
 def keep_proxes(groups: list[Group], live_groups: list[Group]) -> None:

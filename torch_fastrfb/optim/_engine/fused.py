@@ -12,10 +12,11 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_fastrfb._compile import RecompiledTooOften, compiled
 from torch_fastrfb.optim._engine import driver
+from torch_fastrfb.optim._engine.tallies import as_tensor
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import State, Step
 from torch_fastrfb.optim.vector import Vector
-from torch_fastrfb.prox.base import Function, Prox, is_built_in
+from torch_fastrfb.prox.base import Function, Prox, Scalar, is_built_in
 
 _Path = tuple[str, ...]
 _first_seen = WeakIdKeyDictionary()
@@ -38,19 +39,19 @@ def advance(
         return driver.advance(rule, w, grad, s, t, proxes, changes)
     values: dict[_Path, Any] = {("t", name): value for name, value in vars(t).items()}
     values |= {("changes", name): value for name, value in changes._asdict().items()}
-    floats = {path: value for path, value in values.items() if isinstance(value, float)}
+    floats = {path: value for path, value in values.items() if isinstance(value, float | Tensor)}
     flags = tuple(item for item in values.items() if item[0] not in floats)
     weights = {} if prox is None else _weights(prox)
     first = w.parts[0]
-    numbers = torch.tensor([*floats.values(), *weights.values()], dtype=first.dtype)
-    numbers = numbers.to(first.device, non_blocking=True)
+    numbers = _packed([*floats.values(), *weights.values()], first)
     if prox is not None and weights:
         lifted = _with(prox, dict(zip(weights, numbers[len(floats) :].clone(), strict=True)))
         proxes = [lifted] * len(w.parts)
     identity = prox and (_kinds(prox) if is_built_in(prox) else id(prox), tuple(weights))
     signature = (first.device, first.dtype, *(part.shape for part in w.parts), *vars(s), identity)
+    kernel = _kernel(rule, tuple(floats), flags, signature)  # type: ignore[arg-type]
     try:
-        _kernel(rule, tuple(floats), flags, signature)(w, grad, s, numbers, proxes)  # type: ignore[arg-type]
+        kernel(w, grad, s, numbers, proxes)
     except RuntimeError as error:
         annealed = prox is not None and bool(weights) and not is_built_in(prox)
         if prox is None or not (annealed or isinstance(error, RecompiledTooOften)):
@@ -63,6 +64,14 @@ def advance(
         _uncompilable[prox] = True
         driver.advance(rule, w, grad, s, t, [prox] * len(w.parts), changes)
     return None
+
+
+def _packed(numbers: list[Scalar], like: Tensor) -> Tensor:
+    """Return numbers in one tensor. If some are on the device, the rest need no upload either."""
+    on_device = [number for number in numbers if isinstance(number, Tensor)]
+    if not on_device:
+        return torch.tensor(numbers, dtype=like.dtype).to(like.device, non_blocking=True)
+    return torch.stack([as_tensor(number, on_device[0]) for number in numbers]).to(like.dtype)
 
 
 @functools.lru_cache(maxsize=128)

@@ -7,7 +7,7 @@ point itself, which a write leaves alone, and the group's ``extrapolated`` says 
 
 from torch import Tensor
 
-from torch_fastrfb.optim._engine.bucket import Bucket, Layout, States, assign, exact
+from torch_fastrfb.optim._engine.bucket import TALLY, Bucket, Layout, States, assign, exact
 from torch_fastrfb.optim.vector import Vector
 
 
@@ -49,3 +49,5 @@ def _retreat(bucket: Bucket, extrapolated: bool) -> None:
     bucket.write()
     for state in bucket.states:
         state["step"] -= 1
+        if TALLY in state:
+            state[TALLY][0] -= 1

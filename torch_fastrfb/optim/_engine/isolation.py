@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from torch_fastrfb import _graphs
+
 MEASURING = ContextVar("MEASURING", default=False)
 """True within :func:`isolated`, for code that must not count that pass as a step."""
 
@@ -66,6 +68,7 @@ def forked_randomness(devices: Iterable[torch.device]) -> Iterator[None]:
             stack.callback(numpy.set_state, numpy.get_state(legacy=False))
         stack.enter_context(torch.random.fork_rng(devices=[]))
         for device in {device for device in devices if device.type not in ("cpu", "meta")}:
-            if torch.get_device_module(device).is_available():
+            # The state of a device's generator cannot be read during a capture.
+            if torch.get_device_module(device).is_available() and not _graphs.recording():
                 stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
         yield

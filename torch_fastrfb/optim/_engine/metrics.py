@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_fastrfb.optim._engine import modes, shards
 from torch_fastrfb.optim._engine.bucket import Bucket, Group, States, merged
 from torch_fastrfb.optim._engine.driver import working_dtype
+from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox import _placed
 from torch_fastrfb.prox.base import as_prox
 
@@ -27,11 +28,11 @@ def last_norms(buckets: list[Bucket], *quantities: str) -> dict[str, Norms]:
     columns: dict[str, list[Tensor]] = {quantity: [] for quantity in quantities}
     buckets = [bucket for bucket in buckets if not bucket.frozen]
     for bucket in buckets:
-        (w, s), t = modes.as_in_training(bucket), bucket.step_at(bucket.count, bucket.lr)
+        (w, s), t = modes.as_in_training(bucket), bucket.last_step()
         if VELOCITY in columns:
             columns[VELOCITY] += bucket.rule.displacement(w, s, t).norms()
         if ESTIMATE in columns and bucket.has(GRADIENT_NORM):
-            columns[ESTIMATE] += [state[GRADIENT_NORM] for state in bucket.states]
+            columns[ESTIMATE] += Vector([s[GRADIENT_NORM] for s in bucket.states]).clone().parts
         elif ESTIMATE in columns:
             columns[ESTIMATE] += bucket.rule.unscale(s, t, bucket.proxes()).norms()
     params = [param for bucket in buckets for param in bucket.params]

@@ -16,13 +16,11 @@ from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.prox import _placed
 from torch_fastrfb.prox.base import as_prox, check_fits
 
-SET_ONLY_IF_TRUE = ("decoupled_weight_decay",)
+SET_ONLY_IF_TRUE = ("decoupled_weight_decay", "capturable")
 """Options that format 1 lacks. ``torch.distributed.checkpoint`` fails on a key that it lacks."""
 
 _REFUSED = {
     "amsgrad": "the scaling is plain Adam's",
-    "capturable": "step counts live on the host, so a CUDA graph would replay one step; "
-    "use fused=True to cut launch overhead",
     "differentiable": "steps run in place, outside autograd",
     "momentum": "each method sets its own; the Adam-scaled ones take betas",
     "learning_rate": "it is called lr",
@@ -45,7 +43,7 @@ def check_keys(rule: type[Rule], given: Group, defaults: Group, *, free_form: bo
     As in torch, a group is ``free_form``: it may carry keys of the user's or a scheduler's,
     unless they look like a misspelt option.
     """
-    known = list(defaults | rule.scaling.options())
+    known = list(defaults | rule.scaling.options() | {"capturable": False})
     for key, value in given.items():
         if key in known or key == "foreach" or (free_form and key in _BOOKKEEPING):
             continue
@@ -88,7 +86,10 @@ def check_group(rule: type[Rule], group: Group, others: Iterable[Group]) -> None
             for other in others
         ):
             raise ValueError("these groups are one player, so maximize must agree")
-        learning_rate(group)
+        if group.get("capturable") is not None:
+            flag("capturable", group["capturable"])
+        if not (group.get("capturable") and _is_on_a_device(group["lr"])):
+            learning_rate(group)
         flag("maximize", group["maximize"])
         flag("fused", group["fused"])
         rule.scaling.check(group)
@@ -106,12 +107,17 @@ def check_group(rule: type[Rule], group: Group, others: Iterable[Group]) -> None
         raise ValueError(f"{where}: {error}") from None
 
 
+def _is_on_a_device(lr: object) -> bool:
+    return isinstance(lr, torch.Tensor) and lr.numel() == 1 and not lr.is_cpu
+
+
 def learning_rate(group: Group) -> float:
     """Return the group's current lr, which a scheduler may have changed."""
-    lr = group["lr"]
-    if isinstance(lr, torch.Tensor) and not lr.is_cpu:
-        raise ValueError("a tensor lr must be on the CPU, or reading it would stall the device")
-    return number("lr", lr, 0, closed=True)
+    if _is_on_a_device(group["lr"]):
+        raise ValueError(
+            "reading a tensor lr would stall its device; put it on the CPU, or pass capturable=True"
+        )
+    return number("lr", group["lr"], 0, closed=True)
 
 
 def _check_prox(rule: type[Rule], group: Group) -> None:

@@ -11,13 +11,13 @@ from torch_fastrfb.optim.vector import Vector
 _MOST_STEPS = 30
 
 
-def follow(block: driver.Block, lr: float, earlier_lr: float) -> None:
-    """Scale the memory up only as far as a few dozen of the new steps."""
+def follow(block: driver.Block) -> None:
+    """Scale the memory with lr, but up only as far as a few dozen of the new steps."""
     scaled = [getattr(block.s, name) for name in block.changes.scaled]
     norms = [norm for value in scaled if isinstance(value, Vector) for norm in value.norms()]
     device, size = block.params[0].device, sum(part.numel() for part in block.w.parts)
     plain = type(block.rule.scaling) is Scaling  # else a step is about lr in each coordinate
-    step = lr * (shards.total(block.gradient().norms(), device) if plain else size**0.5)
+    step = block.t.lr * (shards.total(block.gradient().norms(), device) if plain else size**0.5)
     room = (_MOST_STEPS * step / shards.total(norms, device)).nan_to_num(1.0)
-    changes = block.changes._replace(lr_ratio=room.clamp(1.0, lr / earlier_lr))
+    changes = block.changes._replace(lr_ratio=room.clamp(min=1.0).clamp(max=block.changes.lr_ratio))
     driver.follow_lr(block.rule, block.w, block.s, block.t, changes)

@@ -3,6 +3,10 @@
 No average of the live buffers would: a variance at the mean of some weights is not the mean of
 their variances. So now and then a step repeats the model's latest calls with the shown weights,
 on a second set of buffers. The live ones and the random state are left as they were.
+
+A graph's replays call no hook. So a call that is captured copies its arguments within the graph,
+and is kept. A step that the device counts always measures, and weighs the result by zero unless it
+was due.
 """
 
 import warnings
@@ -13,20 +17,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_fastrfb import _compat
+from torch_fastrfb import _compat, _graphs
 from torch_fastrfb.optim._engine.isolation import MEASURING, forked_randomness
 
-_MOST_CALLS, _POWER_ITERATIONS = 4, 5
+_MOST_CALLS, _POWER_ITERATIONS, _MOST_UNSEEN = 4, 5, 50
 
 
-def is_due(k: int) -> bool:
+def is_due(k: Any) -> Any:
     """Whether step k measures. One in 1 + k/250 does, as the average slows in proportion."""
     return k % (1 + k // 250) == 0
 
 
-def momentum(k: int) -> float:
+def momentum(k: Any) -> Any:
     """The weight of step k's measurement. Early on, the last one is soon out of date."""
-    return max(0.2, 1 / (1 + (k - 1) / 50))
+    weight = 1 / (1 + (k - 1) / 50)
+    return weight.clamp(min=0.2) if isinstance(weight, Tensor) else max(0.2, weight)
 
 
 def share(momentum: float, index: int, calls: int) -> float:
@@ -95,13 +100,18 @@ class _Tap:
         self.owner, self.module, self.outer = owner, module, outer
         self.layers: list[_Layer] = []
         self.calls: list[_Call] = []
+        self.captured: list[_Call] = []
+        """Calls whose arguments a graph keeps up to date."""
         self.called = False
         self.handle = module.register_forward_pre_hook(Hook(self._note), with_kwargs=True)
 
     def _note(self, module: nn.Module, *arguments: Any) -> None:
         # Compiled code keeps its one latest call at every step, so that it needs no second graph.
         compiling = torch.compiler.is_compiling()
-        if not compiling and (self.owner.paused or not self.owner.due or MEASURING.get()):
+        captured = not compiling and _graphs.recording()
+        if not compiling and (self.owner.paused or MEASURING.get()):
+            return
+        if not (compiling or captured or self.owner.due):
             return
         if any(tap.called for tap in self.outer):
             return
@@ -111,6 +121,8 @@ class _Tap:
         enabled = torch.is_autocast_enabled(device.type)
 
         def kept(tensor: Tensor) -> Tensor:  # DataParallel's replicas call from other devices
+            if captured:
+                return _graphs.store(None, [tensor.detach()])[0]
             return tensor.detach().to(tensor.device if tensor.is_cpu else device, copy=True)
 
         call = _Call(
@@ -119,13 +131,21 @@ class _Tap:
             torch.get_autocast_dtype(device.type) if enabled else None,
         )
         self.calls = [call] if compiling else [*self.calls, call][-_MOST_CALLS:]
+        if captured:
+            self.captured = [*self.captured, call][-_MOST_CALLS:]
         self.called = True
 
-    def repeat(self, momentum: float) -> None:
-        """Run the calls on copies of all buffers, and keep those of the layers as the shown."""
-        calls, modules, device = self.calls, list(self.module.modules()), self._device()
+    def repeat(self, momentum: Any, due: Tensor | None) -> None:
+        """Run the calls on copies of all buffers, and keep those of the layers as the shown.
+
+        ``due`` is given if the device counts the steps. BatchNorm takes no tensor for a momentum,
+        so the calls then measure afresh, and the result is blended in afterwards.
+        """
+        calls, modules = self.calls or self.captured, list(self.module.modules())
         self.layers, updated = [layer for layer in self.layers if layer.exists()], set()
+        device = self._device()
         with on_copies(modules) as stack, forked_randomness([device]), _compat.eagerly():
+            stack.enter_context(_compat.ungraphed(modules))
             for layer in self.layers:
                 layer.put(layer.shown or layer.buffers())
                 for norm in layer.spectral_norms:
@@ -137,14 +157,20 @@ class _Tap:
                 for layer in self.layers:
                     updated |= {layer} if layer.module.training else set()
                     if hasattr(layer.module, "momentum"):
-                        weight = share(momentum if layer.shown else 1.0, index, len(calls))
+                        blends = layer.shown and due is None
+                        weight = share(momentum if blends else 1.0, index, len(calls))
                         layer.module.momentum = weight  # type: ignore[assignment]
                 with torch.autocast(device.type, call.autocast, enabled=call.autocast is not None):
                     self.module(*call.arguments[0], **call.arguments[1])
             found = {layer: layer.buffers() for layer in updated}
-        for layer, values in found.items():  # an overflow must not stay for ever
-            pairs = zip(values, layer.shown or layer.buffers(), strict=True)
-            layer.shown = [torch.where(new.isfinite(), new, old.to(new)) for new, old in pairs]
+        for layer, values in found.items():
+            olds = [old.to(values[0]) for old in layer.shown or layer.buffers()]
+            if due is not None and layer.shown:
+                blend = due * (momentum if hasattr(layer.module, "momentum") else 1.0)
+                values = [a.lerp(b, blend.to(a)) for a, b in zip(olds, values, strict=True)]
+            # An overflow must not stay for ever.
+            values = [b.where(b.isfinite(), a) for a, b in zip(olds, values, strict=True)]
+            layer.shown = _graphs.store(layer.shown, values)
         self.owner.updated |= updated
 
     def _device(self) -> torch.device:
@@ -183,6 +209,8 @@ class Statistics:
         self.taps: dict[nn.Module, _Tap] = {}
         self.due = self.paused = self.warned = False
         self.updated: set[_Layer] = set()
+        self.unseen = 0
+        """The measurements in a row for which no call was seen."""
 
     def watch(self, model: nn.Module, trained: set[Tensor]) -> None:
         """Find the layers, and tap each module that holds both one of them and trained weights."""
@@ -210,26 +238,35 @@ class Statistics:
         for tap in self.taps.values():
             tap.handle.remove()
 
-    def expect(self, k: int, averaged: bool) -> None:
+    def expect(self, k: int | Tensor, averaged: bool) -> None:
         """Get ready for step ``k``."""
-        self.due = not averaged or is_due(k)
+        self.due = not averaged or isinstance(k, Tensor) or is_due(k)
         for tap in self.taps.values():
             tap.calls, tap.called = [], False
 
-    def refresh(self, k: int) -> None:
+    def refresh(self, k: int | Tensor, averaged: bool, active: Any) -> None:
         """Bring the shown buffers up to the shown weights of step ``k``, if that is due."""
         if not self.due:
             return
-        self.updated = set()
-        for tap in [tap for tap in self.taps.values() if tap.calls]:
+        self.updated, due = set(), None
+        if isinstance(k, Tensor) and self.taps:
+            due = (is_due(k) | (not averaged)) * active
+        seen = any(tap.calls for tap in self.taps.values())
+        taps = [tap for tap in self.taps.values() if (tap.calls if seen else tap.captured)]
+        training = any(layer.module.training for layer in self._layers())
+        self.unseen = self.unseen + 1 if self.taps and training and not taps else 0
+        if self.unseen == _MOST_UNSEEN:
+            self._warn("the model's calls go unseen", "attach it before you capture a graph of it")
+        for tap in taps:
             if tap.outer and getattr(tap.module, "track_running_stats", False):
                 around = type(tap.outer[-1].module).__name__
                 self._warn(f"BatchNorm was called from outside {around}", "call it as model(x)")
             try:
                 with self.shown_weights(tap.module):
-                    tap.repeat(momentum(k))
+                    tap.repeat(momentum(k), due)
             except Exception as error:  # a user's forward may raise anything
                 tap.handle.remove()
+                tap.captured = []
                 self._warn(
                     f"{type(tap.module).__name__} could not be called again under no_grad "
                     f"({error!r}), and its parts are called one by one",

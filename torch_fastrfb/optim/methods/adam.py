@@ -30,7 +30,7 @@ class FastRFBAdam(FastRFB, elementwise=True):
         alpha: as in :class:`FastRFB`.
         c: as in :class:`FastRFB`.
         restart: as in :class:`FastRFB`.
-        prox, maximize, fused: see :class:`GameOptimizer`.
+        prox, maximize, fused, capturable: see :class:`GameOptimizer`.
 
     Example:
         >>> generator, discriminator = torch.nn.Linear(2, 3), torch.nn.Linear(3, 1)
@@ -57,11 +57,12 @@ class FastRFBAdam(FastRFB, elementwise=True):
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
+        capturable: bool = False,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
         own = {"lr": lr, **adam, "alpha": alpha, "c": c, "restart": restart}
-        self._build(params, own, prox, maximize, fused, **options)
+        self._build(params, own, prox, maximize, fused, capturable, **options)
 
 
 @register
@@ -87,11 +88,12 @@ class FastOGDAAdam(FastOGDA, elementwise=True):
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
+        capturable: bool = False,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
         own = {"lr": lr, **adam, "alpha": alpha}
-        self._build(params, own, prox, maximize, fused, **options)
+        self._build(params, own, prox, maximize, fused, capturable, **options)
 
 
 @register
@@ -121,11 +123,12 @@ class ExtraAdam(ExtraGradient, elementwise=True):
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
+        capturable: bool = False,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
         own = {"lr": lr, **adam, "eta": eta}
-        self._build(params, own, prox, maximize, fused, **options)
+        self._build(params, own, prox, maximize, fused, capturable, **options)
 
 
 @register
@@ -153,8 +156,9 @@ class OptimisticAdam(FRB, elementwise=True):
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
+        capturable: bool = False,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
         own = {"lr": lr, **adam}
-        self._build(params, own, prox, maximize, fused, **options)
+        self._build(params, own, prox, maximize, fused, capturable, **options)

@@ -135,22 +135,24 @@ class _Shrinking(GameOptimizer[Shrinks, ShrinkingStep]):
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
+        capturable: bool = False,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "lipschitz": lipschitz}
-        self._build(params, own, prox, maximize, fused, **options)
+        self._build(params, own, prox, maximize, fused, capturable, **options)
 
     @classmethod
-    def _tightness(cls, options: Options) -> float:
+    def _tightness(cls, options: Options) -> Scalar:
         """The s₀·L of the step rule. Zero keeps the step constant."""
-        return float(options["lr"] * (options["lipschitz"] or 0))
+        tightness = options["lr"] * (options["lipschitz"] or 0)
+        return tightness if options.get("capturable") else float(tightness)
 
     @classmethod
     def check(cls, options: Options) -> None:
         if options["lipschitz"] is not None:
             number("lipschitz", options["lipschitz"], 0)
             if (tightness := cls._tightness(options)) >= 0.75:
-                limit = options["lr"] * 0.75 / tightness
+                limit = float(options["lr"] * 0.75 / tightness)
                 raise ValueError(f"lr must be in [0, {limit:g}) for this lipschitz")
 
     @classmethod
@@ -205,7 +207,7 @@ class EAG(_Shrinking[ExtraAnchoredState], _ExtraAnchored[ShrinkingStep], element
         lr: the constant step, at most 1/(8L); or, with ``lipschitz``, s₀ < 3/(4L), usually
             0.618/L.
         lipschitz: L. Giving it selects the variable steps of EAG-V.
-        maximize, fused: see :class:`GameOptimizer`.
+        maximize, fused, capturable: see :class:`GameOptimizer`.
 
     Example:
         >>> opt = EAG(torch.nn.Linear(2, 1).parameters(), lr=0.618, lipschitz=1.0)
@@ -264,7 +266,7 @@ class HalpernOGDA(_Shrinking[HalpernState], elementwise=True):
         params: tensors or groups.
         lr: s₀, at most 1/(2√3·L).
         lipschitz: L. By default the one for which ``lr`` is that bound.
-        maximize, fused: see :class:`GameOptimizer`.
+        maximize, fused, capturable: see :class:`GameOptimizer`.
 
     Example:
         >>> opt = HalpernOGDA(torch.nn.Linear(2, 1).parameters(), lr=0.1)
@@ -284,5 +286,5 @@ class HalpernOGDA(_Shrinking[HalpernState], elementwise=True):
         _look_ahead(w, s, 1 / (t.k + 1), s.ratio)  # wₖ₊₁
 
     @classmethod
-    def _tightness(cls, options: Options) -> float:
+    def _tightness(cls, options: Options) -> Scalar:
         return 1 / math.sqrt(3) if options["lipschitz"] is None else 2 * super()._tightness(options)

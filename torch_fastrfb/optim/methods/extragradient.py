@@ -68,10 +68,11 @@ class _LookAhead(GameOptimizer[S, LookAheadStep]):
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
+        capturable: bool = False,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "eta": eta}
-        self._build(params, own, prox, maximize, fused, **options)
+        self._build(params, own, prox, maximize, fused, capturable, **options)
 
     @classmethod
     def _look_ahead(cls, z: Vector, g: Vector, t: LookAheadStep, J: Resolvent) -> None:
@@ -105,7 +106,7 @@ class ExtraGradient(
         params: tensors or groups.
         lr: γ.
         eta: η in (0, 1]. Below 1 the look-ahead is longer than the step.
-        prox, maximize, fused: see :class:`GameOptimizer`.
+        prox, maximize, fused, capturable: see :class:`GameOptimizer`.
 
     Example:
         >>> x = torch.ones((), requires_grad=True)

@@ -78,7 +78,7 @@ class FastRFB(_Inertial, elementwise=True):
         c: in (α/2, α − 1). By default (α + 0.1(α − 2))/2.
         restart: set k back to 1 when the residual has fallen far enough or has stalled. This
             speeds up deterministic problems, and lies outside the theorem.
-        prox, maximize, fused: see :class:`GameOptimizer`.
+        prox, maximize, fused, capturable: see :class:`GameOptimizer`.
 
     Example:
         >>> x, y = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
@@ -105,10 +105,11 @@ class FastRFB(_Inertial, elementwise=True):
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
+        capturable: bool = False,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "alpha": alpha, "c": c, "restart": restart}
-        self._build(params, own, prox, maximize, fused, **options)
+        self._build(params, own, prox, maximize, fused, capturable, **options)
 
     @classmethod
     def update(cls, w: Vector, g: Vector, s: FastState, t: FastStep, J: Resolvent) -> None:
@@ -162,7 +163,7 @@ class FastOGDA(_Inertial, elementwise=True):
         params: tensors or groups.
         lr: γ.
         alpha: α > 2.
-        maximize, fused: see :class:`GameOptimizer`.
+        maximize, fused, capturable: see :class:`GameOptimizer`.
 
     Example:
         >>> opt = FastOGDA(torch.nn.Linear(2, 1).parameters(), lr=0.1, alpha=10)
@@ -182,10 +183,11 @@ class FastOGDA(_Inertial, elementwise=True):
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
+        capturable: bool = False,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "alpha": alpha}
-        self._build(params, own, prox, maximize, fused, **options)
+        self._build(params, own, prox, maximize, fused, capturable, **options)
 
     @classmethod
     def update(cls, w: Vector, g: Vector, s: FastState, t: FastStep, J: Resolvent) -> None:

@@ -53,7 +53,7 @@ class GoldenRatio(GameOptimizer[GoldenState, GoldenStep], elementwise=True):
         lr: λ₀, which only has to be small.
         phi: φ, between 1 and the golden ratio.
         max_step: λ̄.
-        prox, maximize, fused: see :class:`GameOptimizer`.
+        prox, maximize, fused, capturable: see :class:`GameOptimizer`.
 
     Example:
         >>> opt = GoldenRatio(torch.nn.Linear(2, 1).parameters(), lr=1e-3)
@@ -74,10 +74,11 @@ class GoldenRatio(GameOptimizer[GoldenState, GoldenStep], elementwise=True):
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
+        capturable: bool = False,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "phi": phi, "max_step": max_step}
-        self._build(params, own, prox, maximize, fused, **options)
+        self._build(params, own, prox, maximize, fused, capturable, **options)
 
     @classmethod
     def update(cls, w: Vector, g: Vector, s: GoldenState, t: GoldenStep, J: Resolvent) -> None:
@@ -107,7 +108,9 @@ class GoldenRatio(GameOptimizer[GoldenState, GoldenStep], elementwise=True):
     @classmethod
     def follow_lr(cls, s: GoldenState, ratio: Scalar) -> None:
         # λₖ follows a cut, but its bounds may well undo a rise.
-        if isinstance(ratio, float) and ratio < 1:
+        if isinstance(ratio, Tensor):
+            s.back.mul_(ratio.clamp(max=1))
+        elif ratio < 1:
             s.back.mul_(ratio)
 
     @classmethod

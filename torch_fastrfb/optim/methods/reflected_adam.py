@@ -30,7 +30,7 @@ class ReflectedAdam(Reflection, GameOptimizer[ReflectedState, ReflectedStep], el
         simultaneous: whether the players move at once. By default they do whenever one
             :meth:`step` moves groups of several players. Pass True if they share a group, or if
             separate optimizers step on gradients that were all taken at the same point.
-        prox, maximize, fused: see :class:`GameOptimizer`.
+        prox, maximize, fused, capturable: see :class:`GameOptimizer`.
 
     Example:
         >>> generator = torch.nn.Linear(2, 3)
@@ -58,8 +58,9 @@ class ReflectedAdam(Reflection, GameOptimizer[ReflectedState, ReflectedStep], el
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
+        capturable: bool = False,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
         own = {"lr": lr, **adam, "horizon": horizon, "simultaneous": simultaneous}
-        self._build(params, own, prox, maximize, fused, **options)
+        self._build(params, own, prox, maximize, fused, capturable, **options)

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_fastrfb import _compat
-from torch_fastrfb.optim._engine import capture, checkpoint, shards, stepping
+from torch_fastrfb import _compat, _graphs
+from torch_fastrfb._checks import flag
+from torch_fastrfb.optim._engine import capture, checkpoint, shards, stepping, tallies
 from torch_fastrfb.optim._engine.bucket import Group, Layout, States
 from torch_fastrfb.optim._engine.metrics import GRADIENT_NORM
-from torch_fastrfb.optim._engine.options import check_group, learning_rate
+from torch_fastrfb.optim._engine.options import check_group
 from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.methods.reflection import (
     ReflectedState,
@@ -46,6 +47,8 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
         optimizer: becomes :attr:`inner`. From now on, call ``step()`` on the wrapper alone.
         horizon: about how many steps ahead the gradient is taken.
         simultaneous: as in :class:`ReflectedAdam`.
+        capturable: see :class:`GameOptimizer`. It is on already if ``optimizer`` was built with it,
+            which it must be if it has that option.
 
     Example:
         >>> generator = torch.nn.Linear(2, 3)
@@ -56,12 +59,19 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
 
     takes_prox = False
     inner: Optimizer
+    _capturable = False
     state, defaults = _forwarded("state"), _forwarded("defaults")
 
     def __init__(
-        self, optimizer: Optimizer, horizon: float = 20, simultaneous: bool | None = None
+        self,
+        optimizer: Optimizer,
+        horizon: float = 20,
+        simultaneous: bool | None = None,
+        *,
+        capturable: bool = False,
     ) -> None:
-        if reason := _unfit(optimizer):
+        self._capturable = flag("capturable", capturable)
+        if reason := _unfit(optimizer, capturable):
             raise ValueError(f"Reflected cannot wrap {type(optimizer).__name__}: {reason}")
         own = {"horizon": horizon, "simultaneous": simultaneous}
         for place, group in enumerate(optimizer.param_groups):
@@ -72,7 +82,7 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
         self._adopt_state()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"inner": self.inner}
+        return {"inner": self.inner, "_capturable": self._capturable}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.inner!r})"
@@ -117,7 +127,9 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
         return _Nested(self.inner.state)
 
     def _options(self, group: Group) -> Group:
-        return {"maximize": False} | group | {"prox": None, "fused": False}
+        capturable = self._capturable or bool(group.get("capturable"))
+        own = {"prox": None, "fused": False, "capturable": capturable}
+        return {"maximize": False} | group | own
 
     def _completed(self, group: Group) -> Group:
         own = {name: self.defaults[name] for name in ("horizon", "simultaneous")}
@@ -138,19 +150,21 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
                 state = self.state.get(param, {})
                 if _KEY not in state and (count := int(state.get("step", 0))):
                     layout.complete(param, own := self._states[param], moving=True)
-                    own.update(step=count, lr=learning_rate(group) or 1.0, blank=False)
+                    own.update(step=count, lr=float(group["lr"]) or 1.0, blank=False)
                     own[GRADIENT_NORM] = own["r"].new_full((), torch.inf)
+                    if layout.group["capturable"]:
+                        tallies.to_device(self._rule, param, own)
 
     @_compat.never_compiled
     @torch.no_grad()
-    def _move(self) -> set[Tensor]:
-        capture.refuse(self._rule)
+    def _move(self) -> stepping.Moved:
         groups, states = [self._options(group) for group in self.param_groups], self._states
         batches, paused = [], []
         for group in groups:
             params = [param for param in group["params"] if param.grad is not None]
-            if learning_rate(group):
-                batches += [_Proposal(group, alike) for alike in _by_kind(params)]
+            lr = stepping.rate(group, states)
+            if isinstance(lr, Tensor) or lr > 0:
+                batches += [_Proposal(group, lr, alike, self.state) for alike in _by_kind(params)]
             else:
                 paused += params
         # A step at lr = 0 does not count. The inner optimizer sees it only to create its state,
@@ -173,7 +187,8 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
             states[param].setdefault(GRADIENT_NORM, shards.local(param, param).new_zeros(()))
             states[param]["blank"] = param in blank
         for batch in batches:
-            for param, norm in zip(batch.params, batch.norms, strict=True):
+            earlier = [states[param].get(GRADIENT_NORM) for param in batch.params]
+            for param, norm in zip(batch.params, _graphs.store(earlier, batch.norms), strict=True):
                 states[param].update({GRADIENT_NORM: norm, "blank": False})
         return moved
 
@@ -193,6 +208,11 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
             pairs = zip(groups, self.param_groups, strict=False)
             for group, live in pairs:
                 group.update({name: live[name] for name in ("horizon", "simultaneous")})
+        for group, live in zip(groups, self.param_groups, strict=False):
+            # How a step is run is a property of this process, not of the run.
+            group.update(
+                {key: live[key] for key in live.keys() & {"capturable", "fused", "foreach"}}
+            )
         own = {index: state.get(_KEY) for index, state in stored["state"].items()}
         _, states = checkpoint.decode(
             self._rule,
@@ -203,7 +223,9 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
             index: {name: _copy(value) for name, value in state.items() if name != _KEY}
             for index, state in stored["state"].items()
         }
+        live_groups = [self._options(group) for group in self.param_groups]
         self._load_inner(stored | {"state": theirs, "param_groups": groups})
+        checkpoint.keep_rates(self.param_groups, live_groups)
         for param, state in states.items():
             self.state[param][_KEY] = state
         self._adopt_state()
@@ -230,7 +252,7 @@ def _copy(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) else value
 
 
-def _unfit(optimizer: object) -> str | None:
+def _unfit(optimizer: object, capturable: bool) -> str | None:
     """Say why an optimizer cannot be wrapped, if it cannot."""
     if not isinstance(optimizer, Optimizer):
         return "pass an optimizer, as in Reflected(torch.optim.Adam(model.parameters()))"
@@ -242,6 +264,11 @@ def _unfit(optimizer: object) -> str | None:
         return "its state is spread over the ranks; shard with FSDP2 instead"
     if hasattr(optimizer, "train") and hasattr(optimizer, "eval"):
         return "it already keeps its iterate apart from the parameters; use it as it is"
+    counts_on_host = [
+        g.get("capturable") is False and not g.get("fused") for g in optimizer.param_groups
+    ]
+    if capturable and any(counts_on_host):
+        return "its step cannot be captured; build it with capturable=True too"
     closure = inspect.signature(optimizer.step).parameters.get("closure")
     if closure is not None and closure.default is closure.empty:
         return (
@@ -283,18 +310,24 @@ def _by_kind(params: list[Tensor]) -> list[list[Tensor]]:
 class _Proposal:
     """Parameters of one device and dtype, as they were before the inner optimizer's step."""
 
-    def __init__(self, group: Group, params: list[Any]) -> None:
+    def __init__(self, group: Group, lr: Scalar, params: list[Any], states: States) -> None:
         self.params, self.w = params, Vector([shards.local(param, param) for param in params])
         self.before = self.w.clone()
         grads = (shards.local(param.grad, param) for param in params)
         self.norms = Vector([g.coalesce().values() if g.is_sparse else g for g in grads]).norms()
-        decoupled = group.get("decoupled_weight_decay")
-        self.decay = learning_rate(group) * float(group["weight_decay"]) if decoupled else 0.0
+        decays = group.get("decoupled_weight_decay") and group["weight_decay"]
+        self.decay = lr * float(group["weight_decay"]) if decays else None
+        self.lr, self.undo = lr, None
+        if isinstance(lr, Tensor):
+            held = [(p, value) for p in params for value in states.get(p, {}).values()]
+            self.undo = capture.Undo(shards.local(v, p) for p, v in held if isinstance(v, Tensor))
 
     def take_back(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Undo the step, and return it for each parameter. Decoupled decay is not reflected."""
         step = self.before.sub_(self.w)
         self.w.add_(step)
-        if self.decay:
+        if self.decay is not None:
             step.sub_(self.w, self.decay)
+        if self.undo is not None and isinstance(self.lr, Tensor):
+            self.undo.unless(self.lr > 0)
         return zip(self.params, step.parts, strict=True)

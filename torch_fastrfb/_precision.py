@@ -1,0 +1,43 @@
+"""Matrix products in their tensors' own precision, whatever the user has chosen for a network."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Turn autocast, TF32 and bfloat16 products off for a block."""
+    with ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        # torch has a switch for each backend and an older one for all, which also sets those.
+        backends = [each for each in _backends() if hasattr(each, "fp32_precision")]
+        chosen = [backend.fp32_precision for backend in backends]
+        overall = _overall_precision()
+        if overall != "highest" or not set(chosen) <= {"none", "ieee"}:
+            for backend, precision in zip(backends, chosen, strict=True):
+                stack.callback(setattr, backend, "fp32_precision", precision)
+            stack.callback(torch.set_float32_matmul_precision, overall)
+            torch.set_float32_matmul_precision("highest")
+        yield
+
+
+def _backends() -> list[Any]:
+    return [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
+
+
+def _overall_precision() -> str:
+    try:
+        return torch.get_float32_matmul_precision()
+    except RuntimeError:  # torch does not answer once a backend's switch disagrees
+        return "high" if _allows_tf32() else "highest"
+
+
+def _allows_tf32() -> bool:
+    try:
+        return torch.backends.cuda.matmul.allow_tf32
+    except RuntimeError:
+        return False
