@@ -15,7 +15,8 @@ from torch_fastrfb import FastRFB, prox
 from torch_fastrfb._checks import count
 from torch_fastrfb.benchmarks.harness import plots
 from torch_fastrfb.benchmarks.harness.run import Run
-from torch_fastrfb.benchmarks.papers import fast_rfb, lower_bound
+from torch_fastrfb.benchmarks.papers import counts as paper
+from torch_fastrfb.benchmarks.papers import lower_bound
 from torch_fastrfb.lightning import ConvergenceMonitor, SampleGrid
 from torch_fastrfb.lightning.image_data import Images
 from torch_fastrfb.lightning.image_gan import ImageGAN
@@ -41,14 +42,14 @@ def demo(run: Run, iterations: int = 52_000, gan_steps: int = 4000) -> None:
         *({"name": label, "steps": iterations, "folder": ""} for label in _BASELINES),
     ]
     counts, _, *cells = run.map(part, jobs)
-    names = [fast_rfb.METHODS[label][0] for label in _BASELINES]
+    names = [paper.METHODS[label][0] for label in _BASELINES]
     curves = dict(zip(names, cells, strict=True))
     run.events("methods_compared", curves)
     run.figure("convergence", plots.quantities(curves, "The Fast RFB paper's problem, n = 200"))
     rows = [
         (f"{tolerance:g}", f"{ours:,}" if ours else "not reached", f"{paper:,}")
         for tolerance, ours, (paper, _) in zip(
-            fast_rfb.TOLERANCES, counts, fast_rfb.PAPER["FastRFB-10"], strict=True
+            paper.TOLERANCES, counts, paper.PAPER["FastRFB-10"], strict=True
         )
     ]
     header = ("tangent residual", "iterations here", "paper (mean of 10 starts)")
@@ -66,7 +67,7 @@ def part(device: str, name: str, steps: int, folder: str) -> Any:
         if name == "gan":
             return _digits(device, steps, folder)
     problem = _dense_problem(device)
-    method, options = fast_rfb.setting(name, problem.cautious_lipschitz)
+    method, options = paper.setting(name, problem.cautious_lipschitz)
     history = solve(problem, method, 0, steps, check_every=100, **options).history
     return {
         "iteration": history["iteration"],
@@ -113,7 +114,7 @@ class _Lagrangian(LightningModule):
     def __init__(self) -> None:
         super().__init__()
         self.x, self.y = (nn.Parameter(torch.zeros(200, dtype=torch.float64)) for _ in range(2))
-        self.counts: list[int | None] = [None] * len(fast_rfb.TOLERANCES)
+        self.counts: list[int | None] = [None] * len(paper.TOLERANCES)
 
     def configure_optimizers(self) -> FastRFB:
         self.problem = _dense_problem(str(self.device))
@@ -135,7 +136,7 @@ class _Lagrangian(LightningModule):
         self.bar.update()
         iterate = list(self.opt.iterates().values())
         residual = float(lower_bound.residuals(self.problem, iterate))
-        for index, tolerance in enumerate(fast_rfb.TOLERANCES):
+        for index, tolerance in enumerate(paper.TOLERANCES):
             if self.counts[index] is None and residual <= tolerance:
                 self.counts[index] = self.global_step
         self.trainer.should_stop = all(self.counts)

@@ -29,6 +29,7 @@ BENCHMARKS = {
     "tuned-summary": "ours.tuned.summary:summary",
     "pictures": "ours.pictures:pictures",
     "step-speed": "ours.speed.steps:step_speed",
+    "launches": "ours.speed.launches:launches",
     "solver-speed": "ours.speed.solvers:solver_speed",
     "folder-memory": "ours.speed.folders:folder_memory",
     "peers": "ours.speed.peers:peers",

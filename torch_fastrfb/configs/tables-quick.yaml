@@ -4,3 +4,4 @@ starts: 2
 max_iter: 22000
 methods: [EG, FastRFB-10]
 compile: false
+graph: true

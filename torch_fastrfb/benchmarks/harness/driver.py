@@ -47,12 +47,21 @@ class _Stepper(Method):
             return [param.clone() for param in self.params]
 
 
-def start(problem: Problem, point: Point, method: str, compile: bool, **options: Any) -> Method:
-    """Set up the optimizer ``method``; with ``compile``, its rule in compiled blocks."""
+def start(
+    problem: Problem,
+    point: Point,
+    method: str,
+    compile: bool,
+    graph: bool | None = None,
+    **options: Any,
+) -> Method:
+    """Set up the optimizer ``method``. Its rule runs in blocks if they are compiled or replayed."""
     kind = optimizers()[method]
     runner: Method = _Stepper(problem, lambda groups: kind(groups, **options))
-    if compile:
+    if compile or (point[0].is_cuda if graph is None else graph):
         runner = RuleMethod(problem, kind, **options)
+        runner.choose_replay(graph)
+    if compile:
         runner.compile()
     runner.tune()
     runner.reset(point)
@@ -96,7 +105,8 @@ def first_crossings(
 ) -> list[list[int | None]]:
     """Return, by tolerance and then by run, the first iteration whose error is within it.
 
-    ``errors`` turns a block of the runner's observations into shape (iterations, runs).
+    ``errors`` turns a block of the runner's observations, which are fetched from the device once
+    for every 500 iterations, into shape (iterations, runs).
     """
     found: Tensor | None = None
     with tqdm(
@@ -105,7 +115,7 @@ def first_crossings(
         while runner.k < max_iter and (found is None or not found.all()):
             done = runner.k
             runner.run(min(500, max_iter - done))
-            block = errors(torch.cat(runner.observed)).cpu()
+            block = errors(torch.cat(runner.observed).cpu())
             runner.observed.clear()
             within = block <= block.new_tensor(tolerances)[:, None, None]
             first = (done + 1 + within.int().argmax(1)) * within.any(1)

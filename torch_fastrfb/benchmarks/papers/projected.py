@@ -79,7 +79,8 @@ def basis_pursuit(
     runner.tune()
     runner.reset(problem.start)
     runner.observer = torch.cat
-    last = torch.cat(problem.start)[None]
+    runner.choose_replay(None)
+    last = torch.cat(problem.start)[None].cpu()
 
     def relative_change(points: Tensor) -> Tensor:
         nonlocal last

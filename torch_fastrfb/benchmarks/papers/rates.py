@@ -99,6 +99,7 @@ def gaps(device: str, iterations: int, regime: str, variant: str) -> dict[str, l
     problem, (x_star, y_star) = planted(device, *moduli)
     runner = methods.build("nonergodic", problem, {"regime": regime, "variant": variant})
     runner.tune()
+    runner.choose_replay(None)
     runner.reset(problem.start)
     curve: dict[str, list[Any]] = {"iteration": [], "primal_dual_gap": []}
     for mark in _marks(iterations):
@@ -116,6 +117,7 @@ def gaps(device: str, iterations: int, regime: str, variant: str) -> dict[str, l
 def residuals(device: str, method: str, iterations: int, **options: Any) -> dict[str, list[Any]]:
     problem = lower_bound.fast_ogda_problem(4, device)
     runner = methods.build(method, problem, options)
+    runner.choose_replay(None)
     runner.reset(problem.start)
     marks = _marks(iterations)
     values = [length(problem.operator(runner.run(mark - runner.k)[1])) for mark in marks]

@@ -70,10 +70,23 @@ class Judge:
         endings = [Ending("infeasible", which) for which in empty if which is not None]
         return self._check(point, tangent, residual, torch.ones_like(residual).bool(), endings)
 
-    def next(self, raw: Point, previous: Point) -> Check:
-        """Judge the method's point, which followed ``previous``."""
-        problem, self.checks = self.method.problem, self.checks + 1
-        point, tangent, residual = problem.certify(raw, self.method.resolved)
+    def next(self, raw: Point, previous: Point, hasty: bool = False) -> Check:
+        """Judge the method's point, which followed ``previous``.
+
+        A ``hasty`` check saves a wait for the device. If it finds no sound point, ask
+        :meth:`again`.
+        """
+        self.checks, self._before = self.checks + 1, self._earlier
+        return self._judge(raw, previous, hasty)
+
+    def again(self, raw: Point, previous: Point) -> Check:
+        """Repeat the last check with care."""
+        self._earlier = self._before
+        return self._judge(raw, previous, hasty=False)
+
+    def _judge(self, raw: Point, previous: Point, hasty: bool) -> Check:
+        problem = self.method.problem
+        point, tangent, residual = problem.certify(raw, self.method.resolved, hasty)
         sound = residual < self._limit
         for part in point:
             sound = sound & (problem._largest(part.abs()) < math.inf)

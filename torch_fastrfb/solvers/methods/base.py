@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fastrfb._checks import number
+from torch_fastrfb._checks import flag, number
 from torch_fastrfb._compile import compiled
 from torch_fastrfb.solvers._data import Point
+from torch_fastrfb.solvers.methods.replay import Outcome, Replayer
 from torch_fastrfb.solvers.problems.base import Problem
 from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
 
@@ -28,7 +29,8 @@ Tensors = dict[str, Any]
 class Method(ABC):
     """An iteration in two halves: :meth:`schedule` on the host, :meth:`iterate` on tensors.
 
-    ``iterate`` gets the scheduled numbers as floats, or as 0-d tensors when it is compiled.
+    ``iterate`` gets the scheduled numbers as floats, or as 0-d tensors when it is compiled or
+    replayed.
     """
 
     resolved = True
@@ -38,6 +40,9 @@ class Method(ABC):
     steps_follow_constants = True
     """False once the user has set the steps."""
     compilable = True
+    """Whether an iteration is the same tensor operations whatever the values."""
+    inputs: tuple[str, ...] = ()
+    """The attributes that :meth:`iterate` reads, and that may change between blocks."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.k, self.compile_seconds = problem, 0, 0.0
@@ -46,6 +51,7 @@ class Method(ABC):
         """If set, it is applied after every iteration, and the results kept in ``observed``."""
         self.observed: list[Tensor] = []
         self._compiled: Callable[..., Any] | None = None
+        self._replayer: Replayer | None = None
 
     def tune(self) -> None:  # noqa: B027
         """Choose the steps from the problem's constants as they now stand."""
@@ -66,8 +72,12 @@ class Method(ABC):
         """Return the iterate, in tensors that later iterations will not change."""
         return [state["x"], state["y"]]
 
-    def review(self, total: int, tangent: Point) -> None:  # noqa: B027
-        """Look at the run between blocks, ``total`` iterations in, at this residual vector."""
+    def restart_due(self, total: int) -> Tensor | None:
+        """Look at the run between blocks, ``total`` iterations in, and flag a restart."""
+        return None
+
+    def restart(self, total: int, tangent: Point) -> None:  # noqa: B027
+        """Restart what the last :meth:`restart_due` flagged, given the residual vector."""
 
     def reset(self, point: Point) -> None:
         """Start afresh from ``point``."""
@@ -80,28 +90,59 @@ class Method(ABC):
         small = sum(part.numel() for part in self.problem.start) <= 4096
         self._compiled = compiled(Method._block, "compile", small)
 
+    def choose_replay(self, graph: bool | None) -> None:
+        """Replay whole blocks from a graph if ``graph`` says so, or by default on CUDA."""
+        if graph is None:
+            graph = self.compilable and self.problem.start[0].is_cuda
+        if flag("graph", graph) and not self.compilable:
+            raise ValueError("this method's iteration has data-dependent loops; drop graph=True")
+        self._replayer = Replayer(self, self._compiled_blocks) if graph else None
+
     def run(self, n: int) -> tuple[Point, Point]:
         """Take ``n`` iterations, and return the last two iterates."""
         rows = []
         for _ in range(n):
             self.k += 1
             rows.append(self.schedule())
-        eager = n if self._compiled is None else n % UNROLL
+        direct = n if self._replayer is None else n % self._replayer.length
+        if direct:
+            previous = self._run_directly(rows[:direct])
+        if self._replayer is not None and direct < n:
+            if replayed := self._replayer.run(self._table(rows[direct:])):
+                previous = self._keep(*replayed)
+            else:
+                self._replayer = None
+                previous = self._run_directly(rows[direct:])
+        return previous, self.point(self.state)
+
+    def _run_directly(self, rows: list[Sequence[float]]) -> Point:
+        eager = len(rows) if self._compiled is None else len(rows) % UNROLL
         if self._compiled is not None and not self.compile_seconds:
             # The state's first tensors may alias or repeat, which would cost a second graph.
             eager = eager or UNROLL
         if eager:
             previous = self._keep(*self._block(self.state, rows[:eager]))
-        if self._compiled is not None and eager < n:
-            like = self.problem.start[0]
-            table = torch.tensor(rows[eager:], dtype=like.dtype).to(like.device)
-            for numbers in table.split(UNROLL):
-                began = time.perf_counter()
-                previous = self._keep(*self._compiled(self, self.state, numbers))
-                self.compile_seconds = self.compile_seconds or time.perf_counter() - began
-        return previous, self.point(self.state)
+        if eager < len(rows):
+            previous = self._keep(*self._compiled_blocks(self.state, self._table(rows[eager:])))
+        return previous
 
-    def _block(self, state: Tensors, rows: Any) -> tuple[Tensors, Point, Tensor | None]:
+    def _table(self, rows: list[Sequence[float]]) -> Tensor:
+        like = self.problem.start[0]
+        return torch.tensor(rows, dtype=like.dtype).to(like.device, non_blocking=like.is_cuda)
+
+    def _compiled_blocks(self, state: Tensors, table: Tensor) -> Outcome:
+        """Take an iteration for each row of ``table``, in compiled calls if that was asked for."""
+        if self._compiled is None:
+            return self._block(state, table)
+        seen = []
+        for numbers in table.split(UNROLL):
+            began = time.perf_counter()
+            state, previous, observed = self._compiled(self, state, numbers)
+            self.compile_seconds = self.compile_seconds or time.perf_counter() - began
+            seen.append(observed)
+        return state, previous, None if self.observer is None else torch.cat(seen)
+
+    def _block(self, state: Tensors, rows: Any) -> Outcome:
         seen, last = [], len(rows) - 1
         for index in range(len(rows)):
             if index == last:

@@ -60,6 +60,9 @@ class RestartedHalpern(BilinearMethod):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.units = Units(self.problem)
+        self.inputs = ("steps", "anchor", "share", "reflection")
+        if problem.batch:  # else it is a number, which only the schedule reads
+            self.inputs += ("restarted_at",)
         cost, rhs = self.units.forces
         self.first_weight = self.weight = torch.where((cost > 0) & (rhs > 0), cost / rhs, 1.0)
         self.damping, self.stall_correction = (
@@ -91,7 +94,7 @@ class RestartedHalpern(BilinearMethod):
         self.anchor = point if self.H is None else [*point, point[0].clone()]
         self.restarted_at: Any = torch.zeros_like(self.weight) if self.problem.batch else 0
         self.residuals = [torch.full_like(self.weight, math.inf)] * 2
-        """‖T(z) − z‖ at the last restart, and at the last review."""
+        """‖T(z) − z‖ at the last restart, and when it was last looked at."""
         return {name: [part.clone() for part in self.anchor] for name in ("z", "image", "source")}
 
     def schedule(self) -> Sequence[float]:
@@ -118,14 +121,14 @@ class RestartedHalpern(BilinearMethod):
         }
 
     def _resolve(self, index: int, u: Tensor) -> Tensor:
-        if torch.compiler.is_compiling():
+        if self._compiled or self._replayer:  # these see the steps, but not into a closure
             return self.problem.proxes[index](u, self.steps[index])
         return self.resolvents[index](u)
 
     def point(self, state: Tensors) -> Point:
         return state["image"][:2]
 
-    def review(self, total: int, tangent: Point) -> None:
+    def restart_due(self, total: int) -> Tensor:
         problem, image = self.problem, self.state["image"]
         dx, dy, *dv = (new - old for new, old in zip(image, self.state["source"], strict=True))
         cross = problem.inner(problem.A.forward(dx), dy)
@@ -133,18 +136,21 @@ class RestartedHalpern(BilinearMethod):
         if self.H is not None:
             Hdv = self.H.forward(dv[0])
             cross, bend = cross + problem.inner(Hdv, dx), problem.inner(Hdv, dv[0])
+        self._move = dx, dy, cross, bend
+        now, (at_restart, previous) = self._residual(), self.residuals
+        age = self.k - self.restarted_at
+        self._due: Tensor = restart_due(now, at_restart, previous, age, total, **_RESTARTS)
+        self.residuals = [at_restart, now]
+        return self._due.any()
 
-        def residual() -> Tensor:
-            """‖T(z) − z‖ in the metric in which T is averaged."""
-            own = problem.inner(dx / self.steps[0], dx) + problem.inner(dy / self.steps[1], dy)
-            return (own + bend / self.damping - 2 * cross).clamp(min=0).sqrt()
+    def _residual(self) -> Tensor:
+        """Return ‖T(z) − z‖ for the last move, in the metric in which T is averaged."""
+        problem, (dx, dy, cross, bend) = self.problem, self._move
+        own = problem.inner(dx / self.steps[0], dx) + problem.inner(dy / self.steps[1], dy)
+        return (own + bend / self.damping - 2 * cross).clamp(min=0).sqrt()
 
-        now = residual()
-        at_restart, previous = self.residuals
-        due = restart_due(now, at_restart, previous, self.k - self.restarted_at, total, **_RESTARTS)
-        if not due.any():
-            self.residuals = [at_restart, now]
-            return
+    def restart(self, total: int, tangent: Point) -> None:
+        problem, image, due = self.problem, self.state["image"], self._due
         of_weight, of_damping = self._corrections(due, tangent)
         reach = 1e18 if self.weight.dtype == torch.float64 else 1e8  # short of an overflow
         weight = self.weight * (due * of_weight / 2).exp()
@@ -157,8 +163,8 @@ class RestartedHalpern(BilinearMethod):
         z = [new.where(due, old) for new, old in zip(image, self.state["z"], strict=True)]
         self.state = self.state | {"z": z}
         self.restarted_at = self.restarted_at.where(~due, self.k) if problem.batch else self.k
-        now = residual()
-        self.residuals = [now.where(due, at_restart), now]
+        now = self._residual()
+        self.residuals = [now.where(due, self.residuals[0]), now]
 
     def _corrections(self, due: Tensor, tangent: Point) -> tuple[Tensor, Tensor]:
         """Return the logarithms of the factors by which the weight and the damping seem off."""

@@ -19,6 +19,8 @@ _QUERY = "query point"
 class RuleMethod(Method):
     """Run an optimizer's rule on F. ``lr`` defaults to 0.99 of the rule's bound."""
 
+    inputs = ("settings",)
+
     def __init__(
         self, problem: Problem, rule: type[GameOptimizer], lr: float | None = None, **options: Any
     ) -> None:
@@ -26,9 +28,9 @@ class RuleMethod(Method):
         name = rule.__name__
         if not (rule.takes_prox or problem.unconstrained):
             raise ValueError(f"{name} takes no prox or cone; use 'fast_rfb', which does")
-        for option in options.keys() & {"prox", "maximize", "fused"}:
+        for option in options.keys() & {"prox", "maximize", "fused", "capturable"}:
             raise ValueError(
-                f"{option} is not a solver option; the problem or compile=True sets it"
+                f"{option} is not a solver option; the problem, compile or graph sets it"
             )
         self.rule, self.given = rule, optional_step("lr", lr)
         self.options = rule([torch.zeros(())], lr=lr or 0.0, **options).defaults
@@ -48,6 +50,8 @@ class RuleMethod(Method):
         lipschitz, bound = self.problem.lipschitz, self.bound or math.inf
         cautious = max(self.problem.cautious_lipschitz, self.options.get("lipschitz") or 0)
         self.lr = self.options["lr"] = self.given or MARGIN * min(bound, 1.0) / (cautious or 1.0)
+        self.settings = self.rule.settings(self.options, 1.0)
+        """Some of a rule's settings follow lr, and a graph holds them as constants."""
         condition = f"lr·L ≤ {bound:.4g} of {self.rule.__name__}"
         require(self.lr * lipschitz <= bound * (1 + 1e-9), condition, lr=self.lr, L=lipschitz)
 

@@ -96,18 +96,21 @@ class Problem(ABC):
         pairs = zip(self.proxes, point, self.operator(point), strict=True)
         return [f if isinstance(p, Free) else f + p.subgradient(z, -f) for p, z, f in pairs]
 
-    def certify(self, point: Point, resolved: bool) -> tuple[Point, Point, Tensor]:
+    def certify(
+        self, point: Point, resolved: bool, hasty: bool = False
+    ) -> tuple[Point, Point, Tensor]:
         """Return a point to report, its tangent residual or a longer vector, and that one's length.
 
         ``resolved`` says that ``point`` came out of the proxes. An average or a projection of
         such points has lost their exact zeros, and so has a large residual however near it is.
         Then, and when a prox has no closed form, one forward-backward step supplies both a
-        nearby point and a subgradient there.
+        nearby point and a subgradient there. So it does if rounding has left ``point`` outside a
+        set, unless the caller is too ``hasty`` to wait for the device and takes inf instead.
         """
         exact = all(prox.exact for prox in self.proxes)
         if self.unconstrained or (resolved and exact):
             residual = self.length(tangent := self.tangent(point))
-            if self.unconstrained or (residual < math.inf).all():
+            if self.unconstrained or hasty or (residual < math.inf).all():
                 return point, tangent, residual
         step = 1 / (self.lipschitz or 1.0)
         ahead = [z - step * f for z, f in zip(point, self.operator(point), strict=True)]

@@ -40,6 +40,7 @@ def solve(
     progress: bool = False,
     check_every: int | None = None,
     compile: bool = False,
+    graph: bool | None = None,
     differentiable: bool = False,
     **options: Any,
 ) -> Any:
@@ -63,6 +64,9 @@ def solve(
         check_every: iterations between checks of the residual: 20, or 100 when compiled. With
             linear structure, ``"auto"`` widens them from 20 to 100 over 2,000 iterations.
         compile: run blocks of iterations through ``torch.compile``.
+        graph: replay blocks of iterations from a CUDA graph, which is the default on CUDA. A
+            replay runs none of the problem's Python. On other devices True replays a trace, which
+            is no faster, and shows whether a problem can be captured.
         differentiable: give x, y and the objective, which is then a tensor, gradients with
             respect to the problem's tensors. Where a solution has no derivative, it warns.
         **options: the method's own, such as its steps. Steps that break the method's
@@ -105,6 +109,7 @@ def solve(
         units = conditions and judge.units  # of the whole batch, which shrinks as it goes
         if compile:
             runner.compile()
+        runner.choose_replay(graph)
         sparser = automatic and check_every is None
         # Inference mode makes each operation cheaper, but a user's code may need autograd.
         closed = automatic and problem.built_in

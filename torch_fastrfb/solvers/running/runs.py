@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fastrfb.solvers._data import Point, distance, length
+from torch_fastrfb.solvers._data import Point, length
 from torch_fastrfb.solvers.judging.judge import Check, Judge
 from torch_fastrfb.solvers.methods.base import Method
 from torch_fastrfb.solvers.methods.halpern import RestartedHalpern
@@ -40,7 +40,21 @@ class _Reached(NamedTuple):
 
     check: Check
     iteration: int
-    velocity: float
+    numbers: dict[str, float]
+    """What the host has read about it."""
+
+
+def _numbers(check: Check) -> dict[str, Tensor]:
+    endings = {f"ending {place}": each.which for place, each in enumerate(check.endings)}
+    return {"residual": check.residual, "rank": check.rank, "sound": check.sound} | endings
+
+
+def _read(tensors: dict[str, Tensor]) -> dict[str, float]:
+    """Bring some tensors of one entry each to the host together."""
+    if not tensors:
+        return {}
+    values = torch.stack([tensor.reshape(()) for tensor in tensors.values()]).tolist()
+    return dict(zip(tensors, values, strict=True))
 
 
 def _copied(ray: Tensor | None) -> Tensor | None:
@@ -55,14 +69,15 @@ class Run(_Run):
         """Judge the start, and set the method there."""
         self.history, self.culprit = History(), ""
         self.certificate: Tensor | None = None
-        self.last = self.best = _Reached(self.judge.first(start), 0, 0.0)
+        check = self.judge.first(start)
+        self.last = self.best = _Reached(check, 0, _read(_numbers(check)) | {"velocity": 0.0})
         self.method.tune()
         self.method.reset(start)
-        return self._status(self.last.check)
+        return self._status(self.last)
 
     @property
     def progress(self) -> str:
-        return f"residual {float(self.last.check.residual):.2e}"
+        return f"residual {self.last.numbers['residual']:.2e}"
 
     def advance(self, n: int) -> Status:
         """Take ``n`` iterations and judge where they led."""
@@ -73,25 +88,48 @@ class Run(_Run):
             self.method.tune()
             self.method.reset(self.last.check.point)
             return "running"
-        check = self.judge.next(raw, previous)
-        if check.sound:
-            self.last = _Reached(check, self.iterations, distance(raw, previous))
-            self.best = self.best if self.best.check.rank < check.rank else self.last
-            if self.history.wants():
-                self._record()
-        else:
-            sizes = [length([part]) for part in check.point]
-            worst = max(range(len(sizes)), key=lambda i: (math.isnan(sizes[i]), sizes[i]))
-            self.culprit = ("x (the minimizer)", "y (the maximizer)")[worst]
-        if (status := self._status(check)) == "running":
-            if self.method.adaptive and self.judge.checks & (self.judge.checks - 1) == 0:
-                self._reestimate(check.point)
-            self.method.review(self.iterations, check.tangent)
+        reestimates = self.method.adaptive and (self.judge.checks + 1).bit_count() == 1
+        recorded = self.history.wants()
+        check = self.judge.next(raw, previous, hasty=True)
+        others = {
+            "velocity": self.problem.length([a - b for a, b in zip(raw, previous, strict=True)])
+        }
+        if not reestimates and (due := self.method.restart_due(self.iterations)) is not None:
+            others["restart"] = due
+        reached = self._reach(check, others, recorded)
+        if not reached.numbers["sound"]:
+            reached = self._reach(self.judge.again(raw, previous), others, recorded)
+        self._note(reached, recorded)
+        if (status := self._status(reached)) == "running":
+            restarts: object = reached.numbers.get("restart")
+            if reestimates:  # a restart is judged by the new steps
+                self._reestimate(reached.check.point)
+                restarts = self.method.restart_due(self.iterations)
+            if restarts:
+                self.method.restart(self.iterations, reached.check.tangent)
         return status
 
-    def _status(self, check: Check) -> Status:
-        for status, applies, ray in check.endings:
-            if applies:
+    def _reach(self, check: Check, others: dict[str, Tensor], recorded: bool) -> _Reached:
+        """Fetch all that the host needs to know about a block, with one wait for the device."""
+        measures = self.problem.measures(check.point) if recorded else {}
+        return _Reached(check, self.iterations, _read(_numbers(check) | others | measures))
+
+    def _note(self, reached: _Reached, recorded: bool) -> None:
+        if reached.numbers["sound"]:
+            self.last = reached
+            self.best = (
+                self.best if self.best.numbers["rank"] < reached.numbers["rank"] else reached
+            )
+            if recorded:
+                self.history.add(iteration=reached.iteration, **reached.numbers)
+        else:
+            sizes = [length([part]) for part in reached.check.point]
+            worst = max(range(len(sizes)), key=lambda i: (math.isnan(sizes[i]), sizes[i]))
+            self.culprit = ("x (the minimizer)", "y (the maximizer)")[worst]
+
+    def _status(self, reached: _Reached) -> Status:
+        for place, (status, _, ray) in enumerate(reached.check.endings):
+            if reached.numbers[f"ending {place}"]:
                 self.certificate = ray
                 return status
         return "running"
@@ -109,17 +147,16 @@ class Run(_Run):
             constant.estimate(point[parts])
         self.method.tune()
 
-    def _record(self) -> None:
-        check, iteration, velocity = self.last
+    def _record_the_last(self) -> None:
+        check, iteration, numbers = self.last
         if self.history.columns["iteration"][-1:] != [iteration]:
-            measures = {name: float(v) for name, v in self.problem.measures(check.point).items()}
-            row = {"iteration": iteration, "residual": float(check.residual)}
-            self.history.add(**row, velocity=velocity, **measures)
+            measures = _read(self.problem.measures(check.point))
+            self.history.add(iteration=iteration, **numbers | measures)
 
     def result(self, status: Status) -> Result:
         """Return the outcome, or the run so far."""
         if status != "running":
-            self._record()
+            self._record_the_last()
         check = (self.best if status in _LIMITS and self.keeps_best else self.last).check
         x, y = (*(part.clone() for part in check.point), None)[:2]
         assert x is not None
@@ -180,7 +217,8 @@ class BatchRun(_Run):
             for column, new in zip(kept, _columns(check), strict=True):
                 column[self.rows[current]] = new[current]
         if (status := self._end(check)) == "running":
-            self.method.review(self.iterations, check.tangent)
+            if self.method.restart_due(self.iterations):
+                self.method.restart(self.iterations, check.tangent)
             (current,) = self.open.nonzero(as_tuple=True)
             if len(current) <= 0.8 * len(self.rows):
                 self.method.take(current)
