@@ -9,8 +9,9 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
 
-gpu: .venv/.installed-dev
-	$(BIN)/python -m tests.gpu_report
+# Installs nothing, and runs in the Python at hand.
+gpu:
+	$(PYTHON) -m tests.gpu_report $(FLAGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -1,15 +1,23 @@
 import os
+from contextlib import nullcontext
+from importlib.util import find_spec
 
 import pytest
 import torch
-from hypothesis import settings
 
-from tests.table import METHODS
+from tests.devices import DEVICES
+from tests.table import METHODS, REPRESENTATIVES
+from torch_fastrfb.optim._engine.fused import _kernel
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
-settings.load_profile("seeded")
+if find_spec("hypothesis"):  # make gpu does without
+    from hypothesis import settings
+
+    settings.register_profile(
+        "seeded", derandomize=True, deadline=None, max_examples=20, database=None
+    )
+    settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
@@ -19,9 +27,45 @@ def _seeded_in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
 
 
+@pytest.fixture(params=DEVICES)
+def device(request):
+    """Every device that there is."""
+    return request.param
+
+
+@pytest.fixture
+def default_device(device):
+    """Every device, as the one on which new tensors and the games are made."""
+    with torch.device(device) if device != "cpu" else nullcontext():
+        yield device
+
+
+@pytest.fixture
+def traced_only(monkeypatch):
+    """What torch.compile traces. On a CPU that is run as it is, which saves Inductor's time."""
+    graphs, real = [], torch.compile
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return (
+            torch._dynamo.lookup_backend("inductor")(graph, inputs) if inputs[0].is_cuda else graph
+        )
+
+    _kernel.cache_clear()
+    monkeypatch.setattr(torch, "compile", lambda f, options, **kw: real(f, backend=backend, **kw))
+    yield graphs
+    _kernel.cache_clear()
+
+
 @pytest.fixture(params=METHODS, ids=str)
 def method(request):
     """Every optimizer."""
+    return request.param
+
+
+@pytest.fixture(params=REPRESENTATIVES, ids=str)
+def representative(request):
+    """One optimizer for each way of using the engine."""
     return request.param
 
 

@@ -12,9 +12,10 @@ COUPLING = torch.tensor([[0.9, -0.4, 0.2], [0.3, 0.8, -0.5]], dtype=torch.float6
 class Game:
     """min over x in R³, max over y in R², of a non-linear convex-concave function."""
 
-    def __init__(self, dtype=torch.float64, device="cpu"):
+    def __init__(self, dtype=torch.float64, device=None):
         self.x = torch.tensor([1.0, -0.7, 0.05], dtype=dtype, device=device, requires_grad=True)
         self.y = torch.tensor([0.3, -0.2], dtype=dtype, device=device, requires_grad=True)
+        self.coupling = COUPLING.to(self.x.device)
 
     def groups(self, x_prox=None, y_prox=None):
         return paired_groups(
@@ -27,7 +28,7 @@ class Game:
 
     def loss(self):
         x, y = self.x, self.y
-        return softplus(x).sum() + y @ COUPLING.to(x) @ x + y.sum() - (y**4).sum() / 4
+        return softplus(x).sum() + y @ self.coupling.to(x) @ x + y.sum() - (y**4).sum() / 4
 
     @staticmethod
     def operator(z):
@@ -60,11 +61,11 @@ class Nets(nn.Module):
 
     def __init__(self, dtype=torch.float64):
         super().__init__()
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(1)
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            torch.default_generator.manual_seed(1)
             self.generator = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 2))
             self.discriminator = nn.Sequential(nn.Linear(2, 5), nn.Tanh(), nn.Linear(5, 1))
-        self.to(dtype)
+        self.to(torch.get_default_device(), dtype)
 
     def forward(self, batch):
         real, score = batch[:, :2], self.discriminator(self.generator(batch[:, 2:]))
@@ -83,7 +84,10 @@ class Nets(nn.Module):
 
 
 def batches(n, dtype=torch.float64):
-    return list(torch.randn(n, 8, 5, generator=torch.Generator().manual_seed(2), dtype=dtype))
+    data = torch.randn(
+        n, 8, 5, generator=torch.Generator().manual_seed(2), dtype=dtype, device="cpu"
+    )
+    return list(data.to(torch.get_default_device()))
 
 
 def flat(module):

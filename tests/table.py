@@ -45,7 +45,11 @@ class AroundAdam(lib.Reflected):
 
     def __init__(self, params, lr=1e-3, horizon=20, simultaneous=None, prox=None, **adam):
         adam |= {"foreach": True, "betas": tuple(map(float, adam.get("betas", (0.5, 0.99))))}
-        super().__init__(torch.optim.Adam(params, float(lr), **adam), horizon, simultaneous)
+        capturable = adam.pop("capturable", False)
+        if capturable:  # the one form of torch's Adam that keeps its count in a tensor on a CPU too
+            adam |= {"fused": True, "foreach": False, "capturable": False}
+        inner = torch.optim.Adam(params, lr if capturable else float(lr), **adam)
+        super().__init__(inner, horizon, simultaneous, capturable=capturable)
 
 
 METHODS = [
@@ -76,3 +80,9 @@ METHODS = [
     Row(lib.ReflectedSOAP, f.reflected_soap, {"betas": (0.5, 0.99), "horizon": 1.3}),
     Row(AroundAdam, f.reflected_adam, {"betas": (0.5, 0.99), "horizon": 6}),
 ]
+
+ROWS = {str(row): row for row in METHODS}
+REPRESENTATIVES = [
+    ROWS[name] for name in ("FastRFB-restart", "FRB", "ExtraAdam", "ReflectedSOAP", "AroundAdam")
+]
+"""With an offset and norms, without an offset, with two gradients, with bases, and wrapped."""

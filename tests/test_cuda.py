@@ -45,14 +45,15 @@ def test_the_harness_catches_syncs_and_stray_tensors():
             x + torch.ones(3)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_steps_swaps_and_metrics(method, dtype):
+@pytest.mark.parametrize("kind", ["plain", "bf16 with proxes", "capturable"])
+def test_steps_swaps_and_metrics(method, kind):
     with cuda():
+        dtype = torch.bfloat16 if "bf16" in kind else torch.float32
         params = [torch.ones(4, 3, device="cuda", dtype=dtype) for _ in range(4)]
         groups = [{"params": params[:3]}, {"params": params[3:], "maximize": True}]
-        if method.kind.takes_prox:
+        if method.kind.takes_prox and kind != "plain":
             groups[0]["prox"], groups[1]["prox"] = prox.L1(0.1), prox.Simplex(dim=1)
-        opt = method(groups)
+        opt = method(groups, **{"capturable": True} if kind == "capturable" else {})
 
         def closure():
             for param in params:
@@ -60,7 +61,8 @@ def test_steps_swaps_and_metrics(method, dtype):
 
         for _ in range(3):
             opt.step(closure)
-        opt.load_state_dict(opt.state_dict())
+        if kind != "capturable":  # whose state_dict() reads the counts
+            opt.load_state_dict(opt.state_dict())
         values = [opt.velocity(), opt.tangent_residual(), opt.tangent_residual(closure)]
         states = [state.get("reflection", state) for state in opt.state.values()]
         held = [t for state in states for t in state.values() if torch.is_tensor(t)]
@@ -90,21 +92,15 @@ def test_proxes(operator):
 
 @pytest.mark.parametrize("name", ["auto", "fast_rfb", "condat_vu", "nonergodic", "apd"])
 def test_solver_iterations(name):
-    """Set-up and checks read values by design, so the problem is built first and then moved."""
-    problem = fast_rfb_problem(6)
-    runner = methods.build(name, problem, {})
-    h = problem.smooth[0]
-    mode = (
-        contextlib.nullcontext()
-        if torch.cuda.is_available()
-        else FakeTensorMode(allow_non_fake_inputs=True)
-    )
-    with mode:
+    """Set-up reads values by design. Fake tensors have none, so there it is done on the CPU."""
+    real = torch.cuda.is_available()
+    problem = fast_rfb_problem(6, device="cuda" if real else "cpu")
+    runner, h = methods.build(name, problem, {}), problem.smooth[0]
+    with contextlib.nullcontext() if real else cuda():
         problem.b, h.linear = problem.b.to("cuda"), h.linear.to("cuda")
-        start = [part.to("cuda") for part in problem.start]
-        with cuda() if torch.cuda.is_available() else contextlib.nullcontext():
-            runner.tune()
-            runner.reset(start)
+        runner.tune()
+        runner.reset([part.to("cuda") for part in problem.start])
+        with cuda() if real else contextlib.nullcontext():
             assert all(part.is_cuda for part in runner.run(3)[1])
 
 

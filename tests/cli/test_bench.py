@@ -1,14 +1,15 @@
 import json
+import re
 from pathlib import Path
 
 import pytest
 import torch
 
-from tests import gpu_report
 from torch_fastrfb.benchmarks.harness import results
 from torch_fastrfb.benchmarks.harness import run as harness
 from torch_fastrfb.benchmarks.papers import fast_ogda, fast_rfb, lower_bound
 from torch_fastrfb.cli import main
+from torch_fastrfb.solvers.methods import replay
 
 ROOT = Path(__file__).parents[2]
 TINY = ["--n=4", "--starts=2", "--max_iter=600", "--methods=[FastRFB-10, FBF]", "--compile=false"]
@@ -267,13 +268,14 @@ def test_a_resume_keeps_its_settings_and_show_prints_its_tables(capsys, monkeypa
     assert "hold a results.json" in refused(capsys, "bench", "show", "nowhere")
 
 
-def test_the_report_for_a_gpu_on_the_cpu(capsys, monkeypatch):
-    Path("test_one.py").write_text("def test_one():\n    assert 1 + 1 == 2\n")
-    monkeypatch.setattr(gpu_report, "TESTS", Path("test_one.py"))
-    assert gpu_report.report("cpu", TINY)
-    printed = capsys.readouterr().out
-    assert "The tests finished" in printed
-    assert "FastRFB-10" in printed
+def test_the_quick_tables_are_replayed_and_give_the_papers_counts(monkeypatch, capsys):
+    replayed, run = [], replay._Recording.run
+    monkeypatch.setattr(
+        replay._Recording, "run", lambda *given: replayed.append(len(given[2])) or run(*given)
+    )
+    assert main(["bench", "--config=tables-quick", "--methods=FastRFB-10"]) == 0
+    assert re.search(r"2/2 +. 21,4[34].* 21,439.8 .* yes", capsys.readouterr().out)
+    assert sum(replayed) == 22_000 - 20
 
 
 def test_format_1_results_still_load_and_newer_ones_are_refused(monkeypatch):

@@ -40,7 +40,7 @@ def refused(kind, options, message):
         ({"fused": 2}, "True or False"),
         ({"maximise": True}, "did you mean 'maximize'"),
         ({"amsgrad": True}, "does not support amsgrad"),
-        ({"capturable": True}, "does not support capturable"),
+        ({"capturable": "yes"}, "True or False"),
         ({"differentiable": True}, "does not support differentiable"),
         ({"prox": "l1"}, "prox"),
     ],

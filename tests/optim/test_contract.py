@@ -9,6 +9,8 @@ from torch import nn
 import torch_fastrfb as lib
 from tests.games import Game, Nets, batches, close, flat, same
 
+pytestmark = pytest.mark.usefixtures("default_device")
+
 
 def test_a_closure_is_called_once_and_its_value_returned(method):
     game, plain, calls = Game(), Game(), []
@@ -154,11 +156,11 @@ def test_no_parameter_is_left_extrapolated(method, explicit):
     opt.extrapolation()  # raises if any parameter is still halfway
 
 
-def test_grad_scaler(method):
+def test_grad_scaler(method, device):
     scaled, plain = Nets(torch.float32), Nets(torch.float32)
     opt, scaler, data = (
         method(scaled.groups()),
-        torch.amp.GradScaler("cpu"),
+        torch.amp.GradScaler(device),
         batches(5, torch.float32),
     )
     for batch in [*data[:3], data[3] * torch.inf, *data[3:]]:
@@ -204,13 +206,13 @@ def test_the_exact_residual_leaves_the_run_as_it_was(method):
     same(run(measure=True), run(measure=False))
 
 
-def test_a_swap_inside_autocast_is_seen(method):
+def test_a_swap_inside_autocast_is_seen(method, device):
     nets, batch = Nets(torch.float32), batches(1, torch.float32)[0]
     opt = method(nets.groups(), lr=0.2)
     nets.fit(opt, batches(3, torch.float32))
-    with opt.at_iterate(), torch.autocast("cpu"):
+    with opt.at_iterate(), torch.autocast(device):
         expected = nets(batch)
-    with torch.autocast("cpu"):
+    with torch.autocast(device):
         query = nets(batch)
         with opt.at_iterate():
             same(nets(batch), expected)
@@ -220,9 +222,8 @@ def test_a_swap_inside_autocast_is_seen(method):
 def test_what_else_adam_allows(method):
     plain, game, seen = Game(), Game(), []
     expected = plain.play(method([plain.x, plain.y]), 4)
-    opt = method(
-        [("x", game.x), ("y", game.y)], lr=torch.tensor(0.05, dtype=torch.float64), foreach=True
-    )
+    lr = torch.tensor(0.05, dtype=torch.float64, device="cpu")
+    opt = method([("x", game.x), ("y", game.y)], lr=lr, foreach=True)
     opt.register_step_post_hook(lambda *_: seen.append(1))
     game.play(opt, 2)
     twin, twin_opt = copy.deepcopy((game, opt))

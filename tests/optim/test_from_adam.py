@@ -3,7 +3,6 @@
 import collections
 import inspect
 import io
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -118,20 +117,10 @@ def test_gidels_loop_works_once_both_backwards_come_before_the_steps():
     close(run(lib.ExtraAdam), run(cooper.optim.ExtraAdam), 1e-9)
 
 
-def test_a_step_during_cuda_graph_capture_is_refused(method):
-    game = Game()
-    opt, before = method(game.groups()), game.point
-    with (
-        mock.patch("torch.accelerator.current_accelerator", return_value=torch.device("cuda")),
-        mock.patch("torch.cuda.is_current_stream_capturing", return_value=True),
-        pytest.raises(RuntimeError, match="outside the capture"),
-    ):
-        game.play(opt, 1)
-    same(game.point, before)
-
-
 def test_the_common_arguments_show_in_the_signature(built_in):
-    assert {"prox", "maximize", "fused"} <= inspect.signature(built_in.kind).parameters.keys()
+    assert {"prox", "maximize", "fused", "capturable"} <= {
+        *inspect.signature(built_in.kind).parameters
+    }
 
 
 @pytest.mark.parametrize("stock", [torch.optim.Adam, torch.optim.AdamW])

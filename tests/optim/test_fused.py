@@ -24,23 +24,9 @@ def _fresh_kernels():
     _kernel.cache_clear()
 
 
-@pytest.fixture
-def graphs(monkeypatch):
-    """What gets traced. It is run as it is, which saves Inductor's time."""
-    graphs, real = [], torch.compile
-
-    def backend(graph, inputs):
-        graphs.append(graph)
-        return graph
-
-    monkeypatch.setattr(torch, "compile", lambda f, options, **kw: real(f, backend=backend, **kw))
-    return graphs
-
-
-def test_every_rule_traces_once_whatever_k_and_lr(built_in, graphs):
+def test_every_rule_traces_once_whatever_k_and_lr(built_in, traced_only):
     compare(built_in, *((prox.L1(0.4), prox.L2Ball(0.4)) if built_in.kind.takes_prox else ()))
-    refreshes = built_in.kind is lib.ReflectedSOAP  # which is a second kind of step
-    assert len(graphs) == 2 * (built_in.kind.gradients_per_iteration + refreshes)
+    assert len(traced_only) == 2 * built_in.kind.gradients_per_iteration
 
 
 @pytest.mark.parametrize(
@@ -83,16 +69,16 @@ class Shift(prox.Prox):
         (Shift, "weight", 2),
     ],
 )
-def test_an_annealed_prox_does_not_recompile(build, name, most, graphs):
+def test_an_annealed_prox_does_not_recompile(build, name, most, traced_only):
     fused, plain, penalty = Game(), Game(), build(0.9)
     opts = [lib.FastRFB([g.x], 0.1, prox=penalty, fused=g is fused) for g in (fused, plain)]
     for _ in range(12):
         setattr(penalty, name, 0.9 * getattr(penalty, name))
         close(fused.play(opts[0], 1), plain.play(opts[1], 1))
-    assert 1 <= len(graphs) <= most
+    assert 1 <= len(traced_only) <= most
 
 
-def test_a_function_that_keeps_changing_falls_back_with_a_warning(graphs):
+def test_a_function_that_keeps_changing_falls_back_with_a_warning(traced_only):
     fused, plain, bound = Game(), Game(), [1.0]
 
     def clip(x, step):

@@ -2,35 +2,13 @@
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fastrfb as lib
 from tests.games import close
 from torch_fastrfb import cones, prox
+from torch_fastrfb.benchmarks.harness.launches import Launches
+from torch_fastrfb.benchmarks.ours.speed.shapes import stylegan2
 from torch_fastrfb.prox import _batched
-
-
-class Launches(TorchDispatchMode):
-    """A foreach op is one kernel if its lists agree in shapes and strides, else one a tensor."""
-
-    count = 0
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        out = op(*args, **kwargs or {})
-        if op.__name__.startswith("_foreach"):
-            lists = [a for a in args if isinstance(a, list) and torch.is_tensor(a[0])]
-            layouts = {tuple(map(layout, tensors)) for tensors in lists}
-            self.count += lists[0][0].is_meta * (1 if len(layouts) == 1 else len(lists[0]))
-        elif not (op.is_view or "empty" in op.__name__ or "unsafe_view" in op.__name__):
-            first = out[0] if isinstance(out, tuple) else out
-            self.count += torch.is_tensor(first) and first.is_meta
-        return out
-
-
-def layout(tensor):
-    return tuple(
-        (n, stride) for n, stride in zip(tensor.shape, tensor.stride(), strict=True) if n > 1
-    )
 
 
 def tensors(n, same_shape=False, **kind):
@@ -71,6 +49,34 @@ def test_bf16_steps_swaps_and_metrics_do_not_depend_on_the_number_of_tensors(met
     box = {"prox": prox.Box(-1.0, 1.0)} if method.kind.takes_prox else {}
     few, many = (launches(lambda p: method(p, **box), n, act, dtype=torch.bfloat16) for n in (3, 9))
     assert few == many
+
+
+def test_nor_does_a_capturable_step(representative):
+    def build(params):
+        return representative(params, capturable=True, lr=torch.ones((), device="meta"))
+
+    if representative.wraps:
+        pytest.skip("torch's fused Adam takes no meta tensors")
+    assert launches(build, 3, same_shape=True) == launches(build, 9, same_shape=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_soap_takes_like_layers_together(layout, dtype):
+    def count(shapes):
+        params = [torch.empty(shape, device="meta", dtype=dtype) for shape in shapes]
+        params = [p.to(memory_format=layout) if p.ndim == 4 else p for p in params]
+        for param in params:
+            param.grad = torch.empty_like(param)
+        opt = lib.ReflectedSOAP(params)
+        opt.step(), opt.step()
+        with Launches() as counted:
+            opt.step()
+        assert counted.slow == 0
+        return counted.count
+
+    assert count([(16, 8, 3, 3), (16,)] * 3) == count([(16, 8, 3, 3), (16,)] * 12)
+    assert count(stylegan2()) <= 350
 
 
 class AtMostOne(prox.Prox):

@@ -6,16 +6,19 @@ import math
 import pytest
 import pytorch_optimizer
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fastrfb as lib
 from tests.games import close
-from torch_fastrfb.optim.eigenbases import Frame
+from torch_fastrfb.optim.eigenbases import matrices
 from torch_fastrfb.optim.whitening import Soap
+from torch_fastrfb.prox import _batched
 from torch_fastrfb.solvers import Inclusion, solve
 
 
-def frame(opt, param):
-    return Frame(param.shape, opt.state[param]["bases"], opt.state[param]["covariances"])
+def bases_of(opt, param):
+    by_side = enumerate(matrices(param.shape, opt.state[param]["bases"]))
+    return {side: basis for side, basis in by_side if basis is not None}
 
 
 def gradients(shape, n):
@@ -57,7 +60,7 @@ def test_steps_follow_the_formula_written_with_kronecker_products(shape, beta):
             step.view(shape) * (1 - 0.9**k) ** 0.5 / (1 - beta**k),
             1e-9,
         )
-        bases = frame(opt, param).bases
+        bases = bases_of(opt, param)
         factors = [bases.get(side, torch.eye(n).double()) for side, n in enumerate(lengths)]
         Q, old = functools.reduce(torch.kron, factors), Q
         u = (Q.T @ old) ** 2 @ u
@@ -81,7 +84,7 @@ def test_the_bases_reach_the_eigenvectors_of_the_covariances():
     opt, grads = lib.ReflectedSOAP([param]), gradients((3, 4, 2), 20).repeat(20, 1, 1, 1)
     feed(opt, param, grads)
     weighted = grads * (0.95 ** torch.arange(400.0).double().flip(0)).sqrt().view(-1, 1, 1, 1)
-    for side, basis in frame(opt, param).bases.items():
+    for side, basis in bases_of(opt, param).items():
         rows = weighted.movedim(side + 1, 0).flatten(1)
         vectors = torch.linalg.eigh(rows @ rows.T)[1].flip(1)
         close((vectors.T @ basis).abs(), torch.eye(len(rows)).double(), 1e-4)
@@ -97,7 +100,7 @@ def test_undamped_and_in_the_same_bases_it_is_pytorch_optimizers_soap(monkeypatc
     grads = gradients((4, 3), 19)
     feed(opt, ours, grads[:8])
     feed(peer, theirs, grads[:9])  # its first gradient is no step; neither refreshes from here
-    peer.state[theirs]["Q"] = [basis.clone() for basis in frame(opt, ours).bases.values()]
+    peer.state[theirs]["Q"] = [basis.clone() for basis in bases_of(opt, ours).values()]
     peer.state[theirs]["exp_avg"].copy_(opt.state[ours]["exp_avg"])
     peer.state[theirs]["exp_avg_sq"].copy_(opt.state[ours]["rotated_sq"].view(4, 3))
     theirs.data.copy_(opt.iterates()[ours])
@@ -114,7 +117,7 @@ def test_zero_and_rank_one_gradients_keep_the_bases_orthonormal(scale, dtype):
     with torch.autocast("cpu"):
         feed(opt, param, [scale * rank_one] * 21 + [0 * rank_one] * 20)
     assert (opt.iterates()[param] - 1).abs().max() <= 41 * 2e-3 * 1.5 * bool(scale)
-    for basis in frame(opt, param).bases.values():
+    for basis in bases_of(opt, param).values():
         assert basis.dtype == torch.float32
         close(basis.T @ basis, torch.eye(len(basis)), 1e-5)
 
@@ -163,3 +166,51 @@ def test_an_entry_whose_gradient_is_masked_stays_where_it_is():
     feed(opt := lib.ReflectedSOAP([param]), param, mask * gradients((4, 3), 30))
     for point in (param, opt.iterates()[param]):
         assert torch.equal(point != 1, mask.bool())
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_stacked_weights_get_what_each_would_get_alone(packed, monkeypatch):
+    monkeypatch.setattr(_batched, "worthwhile", lambda parts: packed)
+    shapes = [(4, 3, 2, 2)] * 4 + [(5, 3), (5, 3), (30, 2), (3,)]
+    together = [torch.randn(shape, dtype=torch.float64) for shape in shapes]
+    together[:2] = [weight.to(memory_format=torch.channels_last) for weight in together[:2]]
+    alone = [weight.contiguous().clone() for weight in together]
+    opts = [lib.ReflectedSOAP(params, 0.03) for params in (together, *([w] for w in alone))]
+    for _ in range(25):
+        for ours, single in zip(together, alone, strict=True):
+            single.grad = torch.randn_like(single)
+            ours.grad = torch.empty_like(ours).copy_(single.grad)
+        for opt in opts:
+            opt.step()
+    close(together, alone, 1e-8)
+
+
+class Precisions(TorchDispatchMode):
+    """Notes the precision that torch would use for each matrix product."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if "mm" in op.__name__:
+            self.seen.add(torch.backends.cuda.matmul.allow_tf32)
+        return op(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("switch", ["overall", "allow_tf32", "fp32_precision"])
+def test_tf32_is_off_for_its_products_and_on_again_afterwards(switch):
+    matmul, param = torch.backends.cuda.matmul, torch.ones(4, 3)
+    if switch != "overall" and not hasattr(matmul, switch):
+        pytest.skip("this torch has no such switch")
+    try:
+        if switch == "overall":
+            torch.set_float32_matmul_precision("high")
+        else:
+            setattr(matmul, switch, "tf32" if switch == "fp32_precision" else True)
+        with Precisions() as precisions:
+            feed(lib.ReflectedSOAP([param]), param, torch.randn(2, 4, 3))
+        assert precisions.seen == {False}
+        assert matmul.fp32_precision == "tf32" if switch == "fp32_precision" else matmul.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")
