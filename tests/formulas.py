@@ -230,6 +230,40 @@ def reflected_soap(F, J, z, lr, betas, horizon, eps=1e-8):
     return reflection(direction, J, z, lr, betas[0], horizon, 75)
 
 
+def minimax(F, J, z, lr, betas, horizon, delay, reflection_rate, eps=1e-8):
+    """On the two vectors of ``Game``, which are a player each. Under a prox the step is Adam's."""
+    (beta1, beta2), w, metric = betas, z, None
+    m, v, e, u, a = torch.zeros(5, len(z), dtype=z.dtype)
+
+    def sums(values):
+        return torch.cat([part.sum().expand_as(part) for part in values.split([3, 2])])
+
+    for k in count(1):
+        g = F(w)
+        if k > 1:
+            metric = (v / (1 - beta2**k)).sqrt() + eps  # before it takes in this gradient
+            free = g if J is identity else (w - J(w - lr * g / metric, lr / metric)) * metric / lr
+            cosine = -sums(free * u) / (sums(free**2) * sums(u**2)).sqrt()
+            a = (a + reflection_rate * cosine.nan_to_num(0, 0, 0)).clamp(0, 2)
+        m, v = beta1 * m + (1 - beta1) * g, beta2 * v + (1 - beta2) * g**2
+        m_hat, v_hat = m / (1 - beta1**k), v / (1 - beta2**k)
+        metric, sizes = v_hat.sqrt() + eps, sums(torch.ones_like(z))
+        direction = m_hat / metric
+        if J is identity:
+            share = (
+                min(1, k / delay) * (5 * (sums(w**2) / sizes).sqrt() / (k * lr)).clamp(max=1) ** 2
+            )
+            soap = m_hat / ((v_hat + 0.1 * sums(v_hat) / sizes).sqrt() + eps)
+            direction = soap * (1000 * direction.abs()).clamp(max=1) + share * direction
+        z_old, z = z, J(z - lr * direction, lr / metric)
+        ages = torch.arange(k, dtype=torch.float64)
+        lag = (ages * beta1**ages).sum() / (beta1**ages).sum()
+        e = (1 - 1 / min(horizon, 1 + k / 4)) * (e + z - z_old)
+        u = e + (1 + 2 * lag) * (z - z_old)
+        w = J(z + a * u, 1e-300)
+        yield w, z
+
+
 def adam_scaled(formula):
     """Feed ``formula`` with Kingma and Ba's direction, and give J the same steps."""
 

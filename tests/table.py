@@ -31,25 +31,31 @@ class Row:
         return issubclass(self.kind, lib.Reflected)
 
     @property
+    def whitens(self):
+        return self.kind in (lib.ReflectedSOAP, lib.Minimax)
+
+    @property
     def anchored(self):
         return self.formula in (f.arg, f.peag, f.eag, f.nesterov_eag, f.halpern_ogda)
 
     @property
     def adaptive(self):
         """Whether one norm over all parameters steers the rule."""
-        return self.formula in (f.golden_ratio, f.restarted_fast_rfb)
+        return self.formula in (f.golden_ratio, f.restarted_fast_rfb, f.minimax)
 
 
 class AroundAdam(lib.Reflected):
     """``Reflected(Adam(...))``, built from parameters as the other rows are."""
 
-    def __init__(self, params, lr=1e-3, horizon=20, simultaneous=None, prox=None, **adam):
+    def __init__(
+        self, params, lr=1e-3, horizon=20, simultaneous=None, prox=None, reflection=1, **adam
+    ):
         adam |= {"foreach": True, "betas": tuple(map(float, adam.get("betas", (0.5, 0.99))))}
         capturable = adam.pop("capturable", False)
         if capturable:  # the one form of torch's Adam that keeps its count in a tensor on a CPU too
             adam |= {"fused": True, "foreach": False, "capturable": False}
         inner = torch.optim.Adam(params, lr if capturable else float(lr), **adam)
-        super().__init__(inner, horizon, simultaneous, capturable=capturable)
+        super().__init__(inner, horizon, simultaneous, reflection=reflection, capturable=capturable)
 
 
 METHODS = [
@@ -78,11 +84,16 @@ METHODS = [
     Row(lib.OptimisticAdam, f.adam_scaled(f.frb), {"betas": (0.5, 0.9), "eps": 1e-3}),
     Row(lib.ReflectedAdam, f.reflected_adam, {"betas": (0.5, 0.99), "horizon": 6}),
     Row(lib.ReflectedSOAP, f.reflected_soap, {"betas": (0.5, 0.99), "horizon": 1.3}),
+    Row(
+        lib.Minimax,
+        f.minimax,
+        {"betas": (0.5, 0.99), "horizon": 6, "delay": 6, "reflection_rate": 0.1},
+    ),
     Row(AroundAdam, f.reflected_adam, {"betas": (0.5, 0.99), "horizon": 6}),
 ]
 
 ROWS = {str(row): row for row in METHODS}
 REPRESENTATIVES = [
-    ROWS[name] for name in ("FastRFB-restart", "FRB", "ExtraAdam", "ReflectedSOAP", "AroundAdam")
+    ROWS[name] for name in ("FastRFB-restart", "FRB", "ExtraAdam", "Minimax", "AroundAdam")
 ]
 """With an offset and norms, without an offset, with two gradients, with bases, and wrapped."""

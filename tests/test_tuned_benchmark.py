@@ -8,7 +8,7 @@ import torch
 
 from tests.games import close, flat
 from torch_fastrfb.benchmarks.harness import ratios
-from torch_fastrfb.benchmarks.ours import pictures
+from torch_fastrfb.benchmarks.ours import leduc, pictures
 from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe
 from torch_fastrfb.benchmarks.ours.tuned import contest, tasks
 from torch_fastrfb.benchmarks.ours.tuned.search import Search
@@ -95,6 +95,7 @@ def test_each_new_task_trains_both_players(name, monkeypatch):
     ("method", "options", "reflects"),
     [
         ("SOAP", {"betas": (0.9, 0.99)}, False),
+        ("ReflectedSOAP", {"betas": (0.9, 0.99), "reflection": 0, "simultaneous": True}, False),
         ("ReflectedSOAP", {"betas": (0.0, 0.99), "horizon": 1, "simultaneous": False}, False),
         ("ReflectedSOAP", {"betas": (0.5, 0.99), "horizon": 1, "simultaneous": False}, True),
         ("ReflectedSOAP", {"betas": (0.0, 0.99), "horizon": 1, "simultaneous": True}, True),
@@ -110,6 +111,65 @@ def test_the_settings_that_leave_soap_alone(method, options, reflects):
             param.grad = grad.clone()
             each.step()
     assert torch.allclose(params[0], default.iterates()[params[1]], rtol=1e-12) != reflects
+
+
+@pytest.mark.parametrize("name", [name for name, task in contest.TASKS.items() if task.remedies])
+def test_each_game_trains_with_and_without_its_remedies(name):
+    task = contest.TASKS[name]
+    job = {"task": name, "root": None, "recipe": task.usual, "steps": 10, "warm_up": 0, "seed": 0}
+    arms = [
+        ("Minimax", None),
+        ("Adam", None),
+        ("Adam", task.remedies[0]),
+        ("Adam", task.remedies[-1]),
+    ]
+    errors = [
+        contest.play("cpu", method=method, shares=(), remedy=remedy, **job)["saved"]["error"]
+        for method, remedy in arms
+    ]
+    assert all(0 < error < math.inf for error in errors)
+    assert len(set(errors)) > 2
+
+
+def test_the_true_transport_map_is_the_gradient_of_a_convex_function():
+    task = contest.TASKS["transport"](torch.device("cpu"), None)
+    for x in task.unseen[:5]:
+        jacobian = torch.autograd.functional.jacobian(task.true_map, x)
+        close(jacobian, jacobian.T, 1e-5)
+        assert torch.linalg.eigvalsh(jacobian).min() > 0.49
+
+
+def test_leducs_exploitability_is_open_spiels():
+    import pyspiel
+
+    game, theirs = leduc.Leduc(torch.float64), pyspiel.load_game("leduc_poker")
+    logits = [
+        2 * torch.randn(legal.shape).double().masked_fill(~legal, -1e4) for legal in game.legal
+    ]
+    log_ps, table = [each.log_softmax(1) for each in logits], {}
+
+    def visit(state, cards, rounds):
+        if state.is_chance_node():
+            for card in state.legal_actions():
+                visit(
+                    state.child(card),
+                    [*cards, card // 2],
+                    (*rounds, "") if len(cards) == 2 else rounds,
+                )
+        elif not state.is_terminal():
+            player = state.current_player()
+            decision = leduc.Decision(cards[player], cards[2] if cards[2:] else None, rounds)
+            row = log_ps[player][game.decisions[player].index(decision)].exp()
+            table[state.information_state_string()] = [
+                (a, row[a].item()) for a in state.legal_actions()
+            ]
+            for action in state.legal_actions():
+                visit(state.child(action), cards, (*rounds[:-1], rounds[-1] + "fcr"[action]))
+
+    visit(theirs.new_initial_state(), [], ("",))
+    ours = game.exploitability(game.plan(0, log_ps[0]), game.plan(1, log_ps[1]))
+    assert len(table) == 936
+    assert ours == pytest.approx(pyspiel.exploitability(theirs, table), rel=1e-9)
 
 
 def test_a_ratio_is_a_geometric_mean_whose_interval_covers_the_truth():

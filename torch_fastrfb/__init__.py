@@ -9,12 +9,13 @@ from torch_fastrfb.optim.methods.anchored import ARG, EAG, PEAG, HalpernOGDA, Ne
 from torch_fastrfb.optim.methods.extragradient import FBF, GDA, OGDA, ExtraGradient
 from torch_fastrfb.optim.methods.fast import FastOGDA, FastRFB
 from torch_fastrfb.optim.methods.golden_ratio import GoldenRatio
+from torch_fastrfb.optim.methods.minimax import Minimax
 from torch_fastrfb.optim.methods.reflected import FRB, PFBF, RFB
 from torch_fastrfb.optim.methods.reflected_adam import ReflectedAdam
 from torch_fastrfb.optim.methods.reflected_soap import ReflectedSOAP
 from torch_fastrfb.optim.methods.wrapper import Reflected
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AEG",
@@ -37,6 +38,7 @@ __all__ = [
     "GameOptimizer",
     "GoldenRatio",
     "HalpernOGDA",
+    "Minimax",
     "NesterovEAG",
     "OptimisticAdam",
     "Reflected",

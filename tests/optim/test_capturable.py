@@ -65,7 +65,8 @@ def capturable(method, device, lr=0.05, **options):
 
 @pytest.mark.parametrize(
     ("method", "constrained"),
-    [(row, row.kind.takes_prox) for row in METHODS] + [(ROWS["ReflectedSOAP"], False)],
+    [(row, row.kind.takes_prox) for row in METHODS]
+    + [(ROWS[name], False) for name in ("ReflectedSOAP", "Minimax")],
     ids=str,
 )
 def test_replays_follow_the_eager_run_through_a_schedule(method, constrained, device):
@@ -83,7 +84,7 @@ def test_replays_follow_the_eager_run_through_a_schedule(method, constrained, de
     assert counts[0] == counts[1] == [21 * eager.opt.gradients_per_iteration] * 3
 
 
-@pytest.mark.parametrize("name", ["FastRFB-restart", "ExtraAdam", "ReflectedSOAP"])
+@pytest.mark.parametrize("name", ["FastRFB-restart", "ExtraAdam", "Minimax"])
 def test_it_works_with_fused(name, device, traced_only):
     method = ROWS[name]
     eager, graphed = Match(method), capturable(method, device, fused=True)

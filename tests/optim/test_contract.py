@@ -245,7 +245,7 @@ def test_mixed_dtypes_layouts_and_sizes(method):
         opt.step()
     values = torch.cat([param.flatten().float() for param in params])
     assert values[0] != 1
-    alike = values[strided.numel() :] if method.kind is lib.ReflectedSOAP else values  # it whitens
+    alike = values[strided.numel() :] if method.whitens else values
     close(alike, alike[0].expand_as(alike), 1e-5)
     assert opt.velocity().shape == opt.tangent_residual().shape == ()
 

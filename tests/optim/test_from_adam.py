@@ -118,7 +118,7 @@ def test_gidels_loop_works_once_both_backwards_come_before_the_steps():
 
 
 def test_the_common_arguments_show_in_the_signature(built_in):
-    assert {"prox", "maximize", "fused", "capturable"} <= {
+    assert {"prox", "maximize", "fused", "capturable", "feasible"} <= {
         *inspect.signature(built_in.kind).parameters
     }
 

@@ -26,7 +26,8 @@ def _fresh_kernels():
 
 def test_every_rule_traces_once_whatever_k_and_lr(built_in, traced_only):
     compare(built_in, *((prox.L1(0.4), prox.L2Ball(0.4)) if built_in.kind.takes_prox else ()))
-    assert len(traced_only) == 2 * built_in.kind.gradients_per_iteration
+    observes = built_in.kind is lib.Minimax  # which is a second kind of step
+    assert len(traced_only) == 2 * (built_in.kind.gradients_per_iteration + observes)
 
 
 @pytest.mark.parametrize(

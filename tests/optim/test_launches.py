@@ -62,14 +62,17 @@ def test_nor_does_a_capturable_step(representative):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
-def test_soap_takes_like_layers_together(layout, dtype):
+@pytest.mark.parametrize("kind", [lib.ReflectedSOAP, lib.Minimax])
+def test_soap_takes_like_layers_together(kind, layout, dtype):
     def count(shapes):
         params = [torch.empty(shape, device="meta", dtype=dtype) for shape in shapes]
         params = [p.to(memory_format=layout) if p.ndim == 4 else p for p in params]
         for param in params:
             param.grad = torch.empty_like(param)
-        opt = lib.ReflectedSOAP(params)
-        opt.step(), opt.step()
+        opt = kind(params)
+        opt.step()
+        for state in opt.state.values():
+            state["step"] = 10  # past the first refreshes
         with Launches() as counted:
             opt.step()
         assert counted.slow == 0

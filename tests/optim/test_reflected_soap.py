@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_fastrfb as lib
 from tests.games import close
 from torch_fastrfb.optim.eigenbases import matrices
-from torch_fastrfb.optim.whitening import Soap
+from torch_fastrfb.optim.whitening import FirstSoap
 from torch_fastrfb.prox import _batched
 from torch_fastrfb.solvers import Inclusion, solve
 
@@ -91,8 +91,8 @@ def test_the_bases_reach_the_eigenvectors_of_the_covariances():
 
 
 def test_undamped_and_in_the_same_bases_it_is_pytorch_optimizers_soap(monkeypatch):
-    monkeypatch.setattr(Soap, "damping", 0.0)
-    monkeypatch.setattr(Soap, "patience", 0.0)
+    monkeypatch.setattr(FirstSoap, "damping", 0.0)
+    monkeypatch.setattr(FirstSoap, "patience", 0.0)
     ours, theirs = (torch.zeros(4, 3, requires_grad=True) for _ in range(2))
     options = {"lr": 0.01, "betas": (0.5, 0.9), "eps": 1e-12, "weight_decay": 0.0}
     opt = lib.ReflectedSOAP([ours], **options)

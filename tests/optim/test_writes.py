@@ -22,6 +22,8 @@ def test_a_write_moves_the_whole_run_by_itself(unanchored, box, when, mode):
     """The gradients are fixed in advance, so the truth is the undisturbed run plus the write."""
     if box and not unanchored.kind.takes_prox:
         pytest.skip("no prox")
+    if unanchored.kind is lib.Minimax:
+        pytest.skip("a written value is its iterate; see test_minimax.py")
     options = {"prox": box} | ({"weight_decay": 0} if unanchored.scaled else {})
     plain, written = (torch.zeros(3, dtype=torch.float64) for _ in range(2))
     opts = unanchored([plain], **options), unanchored([written], **options)
@@ -111,3 +113,15 @@ def test_clipping_after_extrapolation_projects_the_look_ahead_as_in_cooper():
         return game.point
 
     close(run(lib.ExtraAdam), run(cooper.optim.ExtraAdam), 1e-9)
+
+
+@pytest.mark.parametrize("tighter", [1.0, 0.5])
+def test_a_clamp_on_top_of_a_box_stays_in_the_box(proximal, tighter):
+    x = torch.zeros(100)
+    opt = proximal([x], lr=0.025, prox=prox.Box(-0.1, 0.1))
+    for _ in range(200):
+        x.grad = torch.randn(100)
+        opt.step()
+        assert x.abs().max() < 10
+        x.clamp_(-0.1 * tighter, 0.1 * tighter)
+        assert opt.iterates()[x].abs().max() <= 0.1

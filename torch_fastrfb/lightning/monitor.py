@@ -33,7 +33,8 @@ class ConvergenceMonitor(Callback):
     - ``velocity``: ‖z_k − z_{k−1}‖;
     - ``tangent_residual_estimate``: ‖F(w) + ξ‖ from the last gradient, which costs nothing;
     - ``tangent_residual``, with ``exact``: measured at the iterate, on the current batch. It is
-      named ``tangent_residual_bound`` if some prox has no closed form.
+      named ``tangent_residual_bound`` if some prox has no closed form;
+    - what an optimizer's ``adapted()`` gives, such as ``reflection``, which has no total.
 
     For a stock torch optimizer these are the length of its step and the norm of its gradient.
 
@@ -97,6 +98,8 @@ class ConvergenceMonitor(Callback):
                 pl_module.log(f"{quantity}/{player}", value, on_step=True, on_epoch=False)
                 if quantity in (ESTIMATE, VELOCITY) and player != "total" and not value.isfinite():
                     self._report(trainer, player, quantity, value)
+        for tag, value in sorted(_adapted(trainer, players).items()):
+            pl_module.log(tag, value, on_step=True, on_epoch=False)
 
     def _last_norms(self, trainer: Trainer) -> dict[str, Norms]:
         measured = {quantity: dict(norms) for quantity, norms in self._stock.latest.items()}
@@ -150,6 +153,15 @@ class ConvergenceMonitor(Callback):
                 RuntimeWarning,
                 stacklevel=2,
             )
+
+
+def _adapted(trainer: Trainer, players: dict[Tensor, str]) -> dict[str, Tensor]:
+    """Return what the optimizers have set by themselves, by tag."""
+    found: dict[str, Tensor] = {}
+    for opt in game_optimizers(trainer):
+        for param, values in opt._adapted_by_parameter().items():
+            found |= {f"{name}/{players[param]}": value for name, value in values.items()}
+    return found
 
 
 def _will_be_read(trainer: Trainer, batch_idx: int) -> bool:

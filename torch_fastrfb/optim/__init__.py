@@ -7,6 +7,7 @@ from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.scaling import Adam, Scaling
 from torch_fastrfb.optim.state import State, Step, point, scalar, zeros
 from torch_fastrfb.optim.vector import Vector
+from torch_fastrfb.optim.whitening import Soap
 
 __all__ = [
     "Adam",
@@ -14,6 +15,7 @@ __all__ = [
     "Resolvent",
     "Rule",
     "Scaling",
+    "Soap",
     "State",
     "Step",
     "TwoStepOptimizer",

@@ -30,7 +30,7 @@ from torch_fastrfb.optim._engine import (
 from torch_fastrfb.optim._engine.attachment import Attachment, Weights
 from torch_fastrfb.optim._engine.bucket import TALLY, Bucket, Group, States, started
 from torch_fastrfb.optim._engine.isolation import isolated
-from torch_fastrfb.optim._engine.options import SET_ONLY_IF_TRUE, check_group, check_keys
+from torch_fastrfb.optim._engine.options import check_group, check_keys, stored_defaults
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import S, T
 from torch_fastrfb.prox.base import ProxLike
@@ -56,6 +56,8 @@ class GameOptimizer(Rule[S, T], Optimizer):
         fused: compile the step with ``torch.compile``.
         capturable: keep step counts on the parameters' device, so that a CUDA graph can replay
             the step. ``lr`` may then be a tensor on that device.
+        feasible: take each gradient inside the prox's constraint, at the query point's projection.
+            Without it, a method that looks ahead evaluates the loss outside.
         **options: those of the method's ``scaling``, if it has one.
     """
 
@@ -71,9 +73,10 @@ class GameOptimizer(Rule[S, T], Optimizer):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
+        feasible: bool = False,
         **options: Any,
     ) -> None:
-        self._build(params, {"lr": lr}, prox, maximize, fused, capturable, **options)
+        self._build(params, {"lr": lr}, prox, maximize, fused, capturable, feasible, **options)
 
     def _build(
         self,
@@ -84,15 +87,19 @@ class GameOptimizer(Rule[S, T], Optimizer):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
+        feasible: bool = False,
         **rest: Any,
     ) -> None:
         """Initialise, with the method's ``own`` defaults beside the common ones."""
         fused = False if fused is None else fused
         scaling = {key: rest.get(key, value) for key, value in self.scaling.options().items()}
         defaults = scaling | own | {"prox": prox, "maximize": maximize, "fused": fused}
-        defaults["capturable"] = False if capturable is None else capturable
+        defaults |= {
+            "capturable": False if capturable is None else capturable,
+            "feasible": feasible,
+        }
         check_keys(self._rule, rest, defaults, free_form=False)
-        defaults = {k: v for k, v in defaults.items() if not (k in SET_ONLY_IF_TRUE and v is False)}
+        defaults = stored_defaults(self._rule, defaults)
         checked: Group = defaults | {"params": []}
         check_group(self._rule, checked, ())
         defaults |= {key: checked[key] for key in defaults.keys() & scaling.keys()}
@@ -287,6 +294,21 @@ class GameOptimizer(Rule[S, T], Optimizer):
         Parameters that have not taken a step are left out.
         """
         return self._last_norms(group, metrics.ESTIMATE, metrics.VELOCITY)
+
+    def adapted(self, group: str | None = None) -> dict[str, Tensor]:
+        """Return what the method has set by itself for the first player, or for the one named.
+
+        That is ``"reflection"`` under ``reflection="auto"``. Before a step there is nothing.
+        """
+        return next(iter(self._adapted_by_parameter(group).values()), {})
+
+    def _adapted_by_parameter(self, group: str | None = None) -> dict[Tensor, dict[str, Tensor]]:
+        found: dict[Tensor, dict[str, Tensor]] = {}
+        for bucket in self._started(self._groups(group)):
+            if bucket.layout.scalars and not bucket.frozen:
+                values = bucket.rule._adapted(bucket.state(), bucket.last_step())
+                found |= dict.fromkeys(bucket.params, values)
+        return found
 
     def state_dict(self) -> dict[str, Any]:
         """Return the whole state, in a form that loads with ``weights_only=True``."""

@@ -3,12 +3,14 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_fastrfb.optim.stacks import Stacks
 from torch_fastrfb.optim.vector import Vector
+from torch_fastrfb.prox.base import Scalar
 
 _LONGEST_SIDE, _RIDGE = 2048, 1e-4
 
@@ -77,6 +79,33 @@ class Frames:
         pairs = enumerate(zip(x.parts, self.weights, strict=True))
         return Vector([found[i] if i in found else p.view(w.shape) for i, (p, w) in pairs])
 
+    def observe(
+        self, x: Vector, second_moment: Vector, covariances: Vector, weight: Scalar, damping: Scalar
+    ) -> None:
+        """Move each side's covariance towards that of the coordinates ``x``, whitened elsewhere."""
+        stacks = [self.stacks.of(each.parts) for each in (x, second_moment, covariances)]
+        for shape, bases, rows, moment, flat in zip(self.shapes, self.bases, *stacks, strict=True):
+            lengths = [n for n, _ in sides(shape)]
+            white, moment = rows.view(-1, *lengths), moment.view(-1, *lengths)
+            spreads = {
+                side: _spread(moment, side, damping)
+                for side, q in enumerate(bases)
+                if q is not None
+            }
+            white = white.clone()
+            for spread in spreads.values():
+                white.div_(spread)
+            for side, (basis, covariance) in enumerate(
+                zip(bases, matrices(shape, flat), strict=True)
+            ):
+                if basis is not None and covariance is not None:
+                    own = white.movedim(side + 1, 1).flatten(2)
+                    back = (
+                        basis * spreads[side].flatten(1)[:, None]
+                    )  # which undoes its own whitening
+                    covariance.lerp_(back @ (own @ own.mT) @ back.mT, _like(weight, covariance))
+        self.stacks.write(stacks[2], covariances.parts)
+
     def refresh(self, covariances: Vector, second_moment: Vector) -> None:
         """Take one step of orthogonal iteration, and carry the coordinates' moment along."""
         sums, moments = self.stacks.of(covariances.parts), self.stacks.of(second_moment.parts)
@@ -87,6 +116,17 @@ class Frames:
         self.stacks.write(moments, second_moment.parts)
 
 
+def _spread(moment: Tensor, side: int, damping: Scalar) -> Tensor:
+    """Return the damped root of a batch's second moment along one side, as a share of its mean."""
+    others = [dim for dim in range(1, moment.ndim) if dim != side + 1]
+    along = moment.mean(others, keepdim=True).add_(torch.finfo(moment.dtype).tiny)
+    return (along / along.mean(side + 1, keepdim=True) + (damping + _RIDGE)).sqrt_()
+
+
+def _like(weight: Scalar, tensor: Tensor) -> Any:
+    return weight.to(tensor) if isinstance(weight, Tensor) else weight
+
+
 def _turn(
     x: Tensor,
     shape: Sequence[int],
@@ -95,13 +135,16 @@ def _turn(
     decay: float = 1.0,
 ) -> Tensor:
     """Multiply each side of a batch by its factor. Each product moves the first side to the end."""
+    spare: Tensor | None = None  # on a CPU, fresh memory costs a good part of a product
     for side, (n, _) in enumerate(sides(shape)):
         rows = x.reshape(len(x), n, -1)
         x = rows.mT
         if covariances is not None and (covariance := covariances[side]) is not None:
             covariance.baddbmm_(rows, x, beta=decay)  # the other sides' rotations do not change it
         if (factor := factors[side]) is not None:
-            x = torch.bmm(x, factor)
+            x = torch.bmm(x, factor, out=None if spare is None else spare.view(x.shape))
+            reusable = side > 0 and factors[side - 1] is not None and rows.is_contiguous()
+            spare = rows if reusable and not torch.compiler.is_compiling() else None
     return x.reshape(len(x), -1)
 
 

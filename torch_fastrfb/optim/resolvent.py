@@ -7,6 +7,7 @@ from torch import Tensor
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox import _batched
 from torch_fastrfb.prox.base import Prox, Scalar
+from torch_fastrfb.prox.penalties import is_penalty
 
 
 class Resolvent:
@@ -51,6 +52,11 @@ class Resolvent:
         """The forward-backward step: x ← J(x − g) and r ← g + γξ."""
         self(x.sub_(g), r.copy_(g))
 
+    def _confine(self, x: Vector) -> None:
+        """Move x to the nearest point that the proxes allow. A penalty allows all."""
+        if self.proxes is not None and not all(map(is_penalty, self.proxes)):
+            x.copy_(projected(self.proxes, x))
+
     def _steps(self, scale: Scalar) -> Sequence[Scalar]:
         if not isinstance(scale, Tensor) and scale == 1:
             return self.steps
@@ -60,6 +66,11 @@ class Resolvent:
         if len(tensors) == len(self.steps):
             return Vector(tensors).times(scale).parts
         return [step * scale for step in self.steps]
+
+
+def projected(proxes: Sequence[Prox], x: Vector) -> Vector:
+    """Return the nearest point at which the proxes' functions are finite: J with almost no step."""
+    return Vector(_batched.apply(proxes, x.parts, [1e-12] * len(x.parts)))
 
 
 def _divided(x: Vector, steps: Sequence[Scalar]) -> Vector:

@@ -51,6 +51,10 @@ class Rule(EarlierRule, Generic[S, T]):
     """Settings in ``t`` whose values the next step sees, each as ``previous_<name>``."""
     _continues_adam: ClassVar[bool] = False
     """Whether its iterate can go on from a checkpoint of torch's Adam."""
+    _forgotten_at_a_write: ClassVar[tuple[str, ...]] = ()
+    """If any buffers are named, a written entry is its own iterate, and they are cleared there."""
+    _stored_defaults: ClassVar[tuple[str, ...]] = ()
+    """Options that its groups always hold, though those of earlier methods leave a default out."""
     state_type: ClassVar[type[State]] = State
     step_type: ClassVar[type[Step]] = Step
 
@@ -112,6 +116,28 @@ class Rule(EarlierRule, Generic[S, T]):
     @classmethod
     def follow_lr(cls, s: S, ratio: Scalar) -> None:
         """Adjust what the ``scaled`` declarations do not cover, when lr changes by ``ratio``."""
+
+    @classmethod
+    def _steers(cls, options: Options) -> bool:
+        """Whether the next two take the place of :meth:`measure` and :meth:`adapt`."""
+        return False
+
+    @classmethod
+    def _survey(
+        cls, w: Vector, grad: Vector, s: S, t: T, proxes: Sequence[Prox] | None
+    ) -> list[tuple[Vector, Vector]]:
+        """Return the pairs whose inner products, over each player, :meth:`_steer` needs."""
+        raise NotImplementedError
+
+    @classmethod
+    def _steer(cls, sums: list[list[Any]], states: list[S], steps: list[T]) -> None:
+        """Assign each player's scalars, which are numbers or tensors. Each list is by player."""
+        raise NotImplementedError
+
+    @classmethod
+    def _adapted(cls, s: S, t: T) -> dict[str, Tensor]:
+        """Return what the rule has set for itself and a user may want to watch, by name."""
+        return {}
 
     # What follows is derived from the declarations, and seldom overridden.
 

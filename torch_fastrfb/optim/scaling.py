@@ -68,6 +68,9 @@ class Scaling(Generic[S, T]):
         self, w: Vector, grad: Vector, s: S, t: T, proxes: Sequence[Prox] | None
     ) -> tuple[Vector, Sequence[Scalar]]:
         """Return what stands for γF(w), as a new vector, and each tensor's step for its prox."""
+        if proxes is not None and type(self) is not Scaling:
+            # A constant in a simplex's losses moves nothing, but would swell the metric.
+            grad = Vector(_batched.along(proxes, grad.parts))
         direction, metric = self.direction(w, grad, s, t), self._metric(s, t, proxes)
         direction_bias, metric_bias = self.biases(t)
         rate = t.lr * metric_bias
@@ -80,6 +83,15 @@ class Scaling(Generic[S, T]):
         """Return ``r``, which is in the units of a step, in those of the gradient."""
         metric, plain = self._metric(s, t, proxes), r.times(1 / (t.lr * self.biases(t)[1]))
         return plain if metric is None else plain.weigh_(metric)
+
+    def _unblocked(self, w: Vector, grad: Vector, s: S, t: T, proxes: Sequence[Prox]) -> Vector:
+        """Return F(w) less what the proxes block, as a step in the last metric would find it."""
+        metric, rate = self._metric(s, t, proxes), t.lr * self.biases(t)[1]
+        assert metric is not None
+        step = Vector(_batched.along(proxes, grad.parts)).over(metric).mul_(t.sign * rate)
+        lengths = metric.invert_().mul_(rate).parts
+        reached = Vector(_batched.apply(proxes, w.minus(step).parts, lengths))
+        return Scaling.undo(self, w.minus(reached), s, t, proxes)
 
     def _refresh_due(self, options: Options, done: int, count: int) -> bool:
         """Whether :meth:`_refresh` falls due after step ``done``, and by step ``count``."""

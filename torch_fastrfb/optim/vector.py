@@ -122,9 +122,49 @@ class Vector:
             return torch.stack([part.mean() for part in self.parts])
         return self._per_entry(list(torch._foreach_norm(self.parts, 1)))
 
-    def _plus(self, other: "Vector", scale: float) -> "Vector":
+    def _plus(self, other: "Vector", scale: Scalar) -> "Vector":
         """self + scale·other, as a new vector."""
+        if isinstance(scale, Tensor):
+            return self._plus(other.times(scale), 1.0)
         return Vector(list(torch._foreach_add(self.parts, other.parts, alpha=scale)))
+
+    def _sqrt_(self) -> "Vector":
+        """self ← √self."""
+        torch._foreach_sqrt_(self.parts)
+        return self
+
+    def _size_up_to_one_(self) -> "Vector":
+        """self ← min(|self|, 1)."""
+        torch._foreach_abs_(self.parts)
+        torch._foreach_clamp_max_(self.parts, 1.0)
+        return self
+
+    def _nonzero(self) -> "Vector":
+        """1 where self is not zero, and 0 where it is, as a new vector."""
+        return self.signs()._size_up_to_one_()
+
+    def _clear_(self, mask: "Vector") -> "Vector":
+        """self ← 0 where ``mask`` is 1."""
+        torch._foreach_addcmul_(self.parts, self.parts, mask.parts, -1)
+        return self
+
+    def _take_(self, other: "Vector", mask: "Vector") -> "Vector":
+        """self ← other where ``mask`` is 1."""
+        torch._foreach_lerp_(self.parts, other.parts, mask.parts)
+        return self
+
+    def _dots(self, other: "Vector") -> list[Tensor]:
+        """The inner product of each tensor with that of ``other``."""
+        if not _batched.worthwhile(self.parts):
+            return list(map(_dot, self.parts, other.parts))
+        # There is no multi-tensor sum, but Σx = 2‖max(x, 0)‖₁ − ‖x‖₁.
+        products = torch._foreach_mul(self.parts, other.parts)
+        sizes = torch._foreach_norm(products, 1)
+        if other is self:
+            return list(sizes)
+        torch._foreach_clamp_min_(products, 0.0)
+        positive = torch._foreach_mul(torch._foreach_norm(products, 1), 2.0)
+        return list(torch._foreach_sub(positive, sizes))
 
     def _gather(self, other: "Vector") -> list[Tensor]:
         """Return whole tensors, of which ``other`` holds the same shards as this vector does."""
@@ -142,3 +182,9 @@ class Vector:
         if first.is_cpu and len(self.parts) > 2:
             return first.new_full((), scale)
         return scale  # type: ignore[return-value]
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    if a.is_contiguous() and b.is_contiguous():
+        return torch.dot(a.view(-1), b.view(-1))
+    return (a * b).sum()

@@ -93,6 +93,15 @@ def block_means(proxes: Sequence[Prox], scales: Sequence[Tensor]) -> list[Tensor
     return [results[i] if i in results else proxes[i].block_mean(x) for i, x in enumerate(scales)]
 
 
+def along(proxes: Sequence[Prox], grads: Sequence[Tensor]) -> list[Tensor]:
+    """Return each gradient's ``_along``."""
+    results: dict[int, Tensor] = {}
+    if worthwhile(grads) and uniform(proxes) and proxes[0]._flat:
+        for indices, batch in _batches(proxes[0], grads):
+            results.update(zip(indices, batch.along([grads[i] for i in indices]), strict=True))
+    return [results[i] if i in results else proxes[i]._along(g) for i, g in enumerate(grads)]
+
+
 class _Packing:
     """Tensors laid end to end, each in the order of its memory but with ``inner`` dims last."""
 
@@ -152,6 +161,9 @@ class _Batch(_Packing):
         means = torch.vmap(lambda scale: self.prox.block_mean(scale).expand_as(scale))
         return self.unpack(means(self.rows(scales)))
 
+    def along(self, grads: Sequence[Tensor]) -> list[Tensor]:
+        return self.unpack(torch.vmap(self.prox._along)(self.rows(grads)))
+
 
 class _Padded(_Batch):
     """The blocks of a :class:`Blockwise` prox, as rows that are padded to the longest."""
@@ -186,9 +198,15 @@ class _Padded(_Batch):
         return self.unpack(self.prox(self.rows(parts, self.padding), step))
 
     def means(self, scales: Sequence[Tensor]) -> list[Tensor]:
-        rows = self.rows(scales)
+        return self.unpack(self._row_means(self.rows(scales)))
+
+    def along(self, grads: Sequence[Tensor]) -> list[Tensor]:
+        rows = self.rows(grads)
+        return self.unpack(rows - self._row_means(rows))
+
+    def _row_means(self, rows: Tensor) -> Tensor:
         lengths = rows.shape[1] if self.index is None else self.lengths
-        return self.unpack((rows.sum(1, keepdim=True) / lengths).expand_as(rows))
+        return (rows.sum(1, keepdim=True) / lengths).expand_as(rows)
 
 
 def _blocks_in_memory(core: Blockwise, part: Tensor) -> tuple[list[int], tuple[int, int, int]]:

@@ -32,6 +32,8 @@ class Prox(ABC):
 
     separable: bool = False
     """Whether f is a sum over coordinates, so that each may have its own step."""
+    _flat = False
+    """Whether f confines x to a hyperplane, so that :meth:`_along` is needed."""
     _reads_values = False
     """Whether a call waits for the device, which a CUDA graph cannot do."""
 
@@ -86,6 +88,10 @@ class Prox(ABC):
         other = copy.copy(self)
         vars(other).update(moved)
         return other
+
+    def _along(self, grad: Tensor) -> Tensor:
+        """Return a gradient without its part across f's hyperplanes, which moves nothing."""
+        return grad
 
     def _at(self, step: Tensor, like: Tensor) -> Callable[[Tensor], Tensor]:
         """Return this prox at one step, with whatever depends on the step alone worked out."""

@@ -157,6 +157,10 @@ class Simplex(_Ball):
     """
 
     padding = -math.inf
+    _flat = True
+
+    def _along(self, grad: Tensor) -> Tensor:
+        return grad - self.block_mean(grad)
 
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         return self._onto_simplex(x)
@@ -175,6 +179,7 @@ class AffineSet(Indicator):
 
     A: Tensor
     b: Tensor
+    _flat = True
 
     def __post_init__(self) -> None:
         A, b = self.A, self.b = from_numpy(self.A), from_numpy(self.b)
@@ -199,6 +204,9 @@ class AffineSet(Indicator):
 
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         return x - self._across(x, self._level.to(x))
+
+    def _along(self, grad: Tensor) -> Tensor:
+        return grad - self._across(grad, 0.0)
 
     def _across(self, x: Tensor, level: Scalar) -> Tensor:
         basis = self._basis.to(x)

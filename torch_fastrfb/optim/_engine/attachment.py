@@ -20,7 +20,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fastrfb import _compat, _graphs
-from torch_fastrfb.optim._engine import capture, modes, shards
+from torch_fastrfb.optim._engine import capture, modes, shards, writes
 from torch_fastrfb.optim._engine.bucket import TALLY, Bucket, Group, States
 from torch_fastrfb.optim._engine.driver import working_dtype
 from torch_fastrfb.optim._engine.statistics import Hook, Statistics
@@ -60,14 +60,10 @@ class Weights:
 
     def shown(self, params: Iterable[Tensor]) -> dict[Tensor, Tensor]:
         """Return what those that have taken a step show. The values may alias the state."""
-        states = self.states()
         found: dict[Tensor, Tensor] = {}
         for bucket in self.buckets(params):
-            if bucket.has("average"):
-                found |= {param: states[param]["average"] for param in bucket.params}
-            else:
-                pairs = zip(bucket.params, modes.iterate(bucket).parts, strict=True)
-                found |= {param: shards.join(z, param) for param, z in pairs}
+            pairs = zip(bucket.params, _shown(bucket).parts, strict=True)
+            found |= {param: shards.join(value, param) for param, value in pairs}
         return found
 
     def waiting(self, params: Iterable[Tensor]) -> list[Tensor]:
@@ -206,7 +202,11 @@ class Attachment:
         if self.showing or not (self._sizes and training and self.weights.settled):
             return False
         shards.forget_copies(self.params)
-        return not set(self.model.parameters()).issuperset(self._sizes) or any(
+        if not set(self.model.parameters()).issuperset(self._sizes):
+            return True
+        if any("left" in self.weights.states().get(param, ()) for param in self.params):
+            return False  # what is shown follows a write
+        return any(
             new.dtype == old.dtype and not new.isclose(old.to(new), atol=0, equal_nan=True)
             for new, old in zip(_norms(list(self._sizes)), self._sizes.values(), strict=True)
         )
@@ -264,7 +264,7 @@ class Attachment:
         for bucket in buckets:
             if self.average and bucket.has("average"):
                 weight = _RECENCY / (k + _RECENCY - 1) * active
-                bucket.buffer("average").lerp_(modes.iterate(bucket), weight)
+                bucket.buffer("average").lerp_(modes.just_reached(bucket), weight)
             elif self.average:
                 bucket.keep("average", modes.iterate(bucket))
             for state in bucket.states:
@@ -298,7 +298,7 @@ class Attachment:
         waiting, displaced = set(self.weights.waiting(self.params)), []
         with torch.inference_mode(False), torch.no_grad():
             for bucket in self.weights.buckets(p for p in self.params if p not in waiting):
-                shown = bucket.buffer("average") if bucket.has("average") else modes.iterate(bucket)
+                shown = _shown(bucket)
                 for param, state in zip(bucket.params, bucket.states, strict=True):
                     state["live"] = torch.empty_like(param)
                 bucket.buffer("live").copy_(bucket.visible)
@@ -384,6 +384,13 @@ def of(model: nn.Module) -> list[Attachment]:
     """Return the attachments of a model and of its parts."""
     found = (each for module in model.modules() for each in _attached.get(module, ()))
     return list(dict.fromkeys(found))
+
+
+def _shown(bucket: Bucket) -> Vector:
+    if not bucket.has("average"):
+        return modes.iterate(bucket)
+    bucket.read()
+    return writes.average(bucket, modes.as_in_training(bucket)[0])
 
 
 def _clock(states: list[dict[str, Any]]) -> Any:

@@ -34,6 +34,11 @@ class Layout:
         if group["prox"] is not None:
             self.fields |= {} if as_prox(group["prox"]).exact else driver.XI
             self.fields |= driver.RESOLVED if driver.needs_resolved(rule) else {}
+            confined = group.get("feasible") and not is_penalty(group["prox"])
+            if confined and driver.leaves_the_set(rule, halfway=False):
+                self.fields |= driver.EXCESS
+        if rule._forgotten_at_a_write:
+            self.fields |= driver.LEFT
         self.keys = {name: field.key or name for name, field in self.fields.items()}
         """Each field's name in ``optimizer.state``."""
         self.scalars = [name for name, field in self.fields.items() if field.kind == "scalar"]
@@ -178,8 +183,9 @@ class Bucket:
     def store_scalars(self, s: State) -> None:
         """Keep the scalars of ``s`` with every parameter, so that any subset can resume."""
         for name in self.layout.scalars:
-            stored = Vector([state[self.layout.keys[name]] for state in self.states])
-            stored.copy_(Vector([getattr(s, name).clone()] * len(self.states)))
+            value, key = getattr(s, name), self.layout.keys[name]
+            if stored := [state[key] for state in self.states if state[key] is not value]:
+                Vector(stored).copy_(Vector([value] * len(stored)))
 
 
 def merged(master: Tensor, param: Tensor) -> Tensor:

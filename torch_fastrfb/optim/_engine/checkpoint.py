@@ -15,11 +15,11 @@ from torch_fastrfb.optim._engine import tallies
 from torch_fastrfb.optim._engine.bucket import Group, Layout
 from torch_fastrfb.optim._engine.driver import create, scalar_dtype, working_dtype
 from torch_fastrfb.optim._engine.metrics import GRADIENT_NORM
-from torch_fastrfb.optim._engine.options import SET_ONLY_IF_TRUE, check_group
+from torch_fastrfb.optim._engine.options import check_group
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.prox import _stored
 
-FORMAT = 3
+FORMAT = 4
 _TORCHS_OWN = ("amsgrad", "capturable", "differentiable", "foreach", "fused")
 
 
@@ -79,7 +79,7 @@ def decode(
         own: Group = {key: live[key] for key in ("params", "fused", "capturable") if key in live}
         own["method"] = rule.__name__
         group = (
-            {key: live[key] for key in live if key not in SET_ONLY_IF_TRUE}
+            {key: live[key] for key in live if key != "decoupled_weight_decay"}
             | copy.deepcopy(saved)
             | own
         )

@@ -1,13 +1,14 @@
 """The one driver of a rule. ``step()`` and ``solve`` both create state and advance it here."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_fastrfb.optim._engine import shards
+from torch_fastrfb.optim._engine import shards, steering
+from torch_fastrfb.optim.resolvent import projected
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import Field, Options, State, Step
 from torch_fastrfb.optim.vector import Vector
@@ -17,12 +18,21 @@ XI = {"xi": Field("filled", math.inf)}
 """The prox's last subgradient. Until one is known, the only valid residual bound is infinite."""
 RESOLVED = {"resolved": Field("point")}
 """The prox's last output. It is the iterate, which w − offset would miss by a rounding error."""
+EXCESS = {"excess": Field("filled")}
+"""With ``feasible``: the rule's query point less its projection, which the parameters hold."""
+LEFT = {"left": Field("point")}
+"""What the last step left in the parameters; see ``writes``."""
 
 
 def needs_resolved(rule: type[Rule]) -> bool:
     """Whether the iterate of ``rule`` is ever known only relative to the parameters."""
     halves = range(rule.gradients_per_iteration)
     return any(rule.iterate(bool(half)) in ("offset", "start") for half in halves)
+
+
+def leaves_the_set(rule: type[Rule], halfway: bool) -> bool:
+    """Whether the query point of ``rule`` may be no output of its prox."""
+    return rule.iterate(halfway) not in (None, "start")
 
 
 def working_dtype(param: Tensor) -> torch.dtype:
@@ -75,15 +85,23 @@ class Block:
         s: State,
         t: Step,
         changes: Changes,
-        adaptive: bool,
+        scalars: Sequence[str],
         params: Sequence[Tensor],
+        options: Options,
     ) -> None:
         self.rule, self.w, self.s, self.t, self.changes = rule, w, s, t, changes
-        self.adaptive, self.params = adaptive, params
+        self.scalars, self.params, self.steers = scalars, params, rule._steers(options)
+        self.player: Hashable = None
+        self.seniority = 0
+        self.proxes: Sequence[Prox] | None
 
     def gradient(self) -> Vector:
         """Return F(w), or −F(w) for a maximizing player."""
         raise NotImplementedError
+
+    def survey(self) -> list[tuple[Vector, Vector]]:
+        """Return the pairs whose inner products steer the player."""
+        return self.rule._survey(self.w, self.gradient(), self.s, self.t, self.proxes)
 
     def advance(self) -> None:
         """Call :func:`advance` in the way that suits these tensors."""
@@ -91,12 +109,22 @@ class Block:
 
 
 def consume(blocks: Sequence[Block]) -> None:
-    """Take one gradient: measure and adapt over all blocks together, then advance each."""
-    adaptive = [block for block in blocks if block.adaptive]
-    measured = []
+    """Take one gradient: set the rule's scalars from all blocks together, then advance each."""
+    adaptive = [block for block in blocks if block.scalars]
     for block in adaptive:
         follow_lr(block.rule, block.w, block.s, block.t, block.changes)
         block.changes = block.changes._replace(lr_ratio=None)
+    if steered := [block for block in adaptive if block.steers]:
+        steering.steer(steered)
+    if others := [block for block in adaptive if not block.steers]:
+        _adapt(others)
+    for block in blocks:
+        block.advance()
+
+
+def _adapt(adaptive: Sequence[Block]) -> None:
+    measured = []
+    for block in adaptive:
         vectors = block.rule.measure(block.w, block.gradient(), block.s, block.t)
         measured.append([vector.norms() for vector in vectors])
     params = [param for block in adaptive for param in block.params]
@@ -104,8 +132,6 @@ def consume(blocks: Sequence[Block]) -> None:
     totals = [shards.total(column, params[0].device) for column in shards.whole(columns, params)]
     for block in adaptive:
         block.rule.adapt([norm.to(block.params[0].device) for norm in totals], block.s, block.t)
-    for block in blocks:
-        block.advance()
 
 
 def advance(
@@ -119,6 +145,8 @@ def advance(
 ) -> None:
     """Run the rule on one block. All of this is compiled under ``fused=True``."""
     halfway, halves = t.half == 1, rule.gradients_per_iteration == 2
+    if hasattr(s, "excess") and leaves_the_set(rule, halfway):
+        w.add_(s.excess)
     if halfway and not changes.extrapolated:
         flip(s.start, w)
     if halves and hasattr(s, "resolved") and rule.iterate(halfway) is None:
@@ -130,6 +158,11 @@ def advance(
     rule.advance(w, grad, s, t, proxes)
     if halves and not halfway and not changes.extrapolated:
         flip(s.start, w)
+    if hasattr(s, "excess") and proxes and leaves_the_set(rule, halves and not halfway):
+        s.excess.copy_(w)
+        s.excess.sub_(w.copy_(projected(proxes, w)))
+    if hasattr(s, "left"):
+        s.left.copy_(w)
 
 
 def flip(start: Vector, w: Vector) -> None:

@@ -46,6 +46,8 @@ def _retreat(bucket: Bucket, extrapolated: bool) -> None:
     """Take back the first half."""
     bucket.read()
     bucket.w.copy_(_start(bucket, extrapolated))
+    if bucket.has("excess"):
+        bucket.w.sub_(bucket.buffer("excess"))
     bucket.write()
     for state in bucket.states:
         state["step"] -= 1

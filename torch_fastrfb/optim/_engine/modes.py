@@ -5,14 +5,17 @@ With an offset, eval mode holds the query point in ``state["query"]``, since (w 
 need not round back to w.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from torch_fastrfb.optim._engine import writes
 from torch_fastrfb.optim._engine.bucket import Bucket, assign, exact
+from torch_fastrfb.optim.resolvent import projected
 from torch_fastrfb.optim.state import State
 from torch_fastrfb.optim.vector import Vector
-from torch_fastrfb.prox import _batched
-from torch_fastrfb.prox.base import Indicator, as_prox
+from torch_fastrfb.prox.base import Indicator, Prox, as_prox
 
 
 def locator(bucket: Bucket) -> tuple[str | None, bool]:
@@ -28,8 +31,16 @@ def iterate(bucket: Bucket) -> Vector:
     bucket.read()
     if name is None or not bucket.group["training"]:
         return bucket.w
-    buffer = bucket.buffer(name)
-    return _made_exact(bucket, bucket.w.minus(buffer), buffer) if relative else buffer
+    if not relative:
+        return bucket.buffer(name)
+    return _Offset(bucket, name).step_back(bucket.w.clone())
+
+
+def just_reached(bucket: Bucket) -> Vector:
+    """Return the iterate right after a step, when nothing can have been written."""
+    if locator(bucket) != ("offset", True) or bucket.group["prox"] is not None:
+        return iterate(bucket)
+    return bucket.w.minus(bucket.buffer("offset"))
 
 
 def switch(bucket: Bucket, training: bool) -> None:
@@ -38,13 +49,13 @@ def switch(bucket: Bucket, training: bool) -> None:
     if name is None:
         return
     bucket.read()
-    w, buffer = bucket.w, bucket.buffer(name)
+    w = bucket.w
     if not relative:
-        held = w.clone()
+        held, buffer = w.clone(), bucket.buffer(name)
         w.copy_(buffer)
         buffer.copy_(held)
     elif training:
-        query = _query(bucket, buffer, in_place=True)
+        query = _Offset(bucket, name).query(in_place=True)
         if "resolved" in bucket.layout.fields:
             bucket.keep("resolved", w)
         w.copy_(query)
@@ -52,7 +63,7 @@ def switch(bucket: Bucket, training: bool) -> None:
             state.pop("query", None)
     else:
         bucket.keep("query", w)
-        _made_exact(bucket, w.sub_(buffer), buffer)
+        _Offset(bucket, name).step_back(w)
     bucket.write()
 
 
@@ -62,38 +73,81 @@ def as_in_training(bucket: Bucket) -> tuple[Vector, State]:
     if bucket.group["training"] or name is None:
         return w, s
     if relative:
-        return _query(bucket, bucket.buffer(name), in_place=False), s
+        return _Offset(bucket, name).query(in_place=False), s
     query = getattr(s, name)
     setattr(s, name, w)
     return query, s
 
 
-def _made_exact(bucket: Bucket, z: Vector, offset: Vector) -> Vector:
-    """Remove from z = w − offset, in place, the rounding that takes it off its prox's output."""
-    prox = bucket.group["prox"]
-    if prox is not None and bucket.has("resolved"):
-        assign(exact, z, offset, bucket.buffer("resolved"))
-    elif prox is not None and isinstance(as_prox(prox), Indicator):
-        # A distributed checkpoint does not bring "resolved" back.
-        z.copy_(Vector(_batched.apply(bucket.proxes() or (), z.parts, [1.0] * len(z.parts))))
-    return z
+class _Offset:
+    """The way between the query point and the iterate, for a rule that keeps their difference."""
+
+    def __init__(self, bucket: Bucket, name: str) -> None:
+        self.bucket, prox = bucket, bucket.group["prox"]
+        self.buffers = {"offset": bucket.buffer(name)}
+        if prox is not None and bucket.has("resolved"):
+            self.buffers["resolved"] = bucket.buffer("resolved")
+        if name == "offset" and bucket.has("excess"):
+            self.buffers["excess"] = bucket.buffer("excess")
+        if bucket.has("left"):
+            self.buffers["left"] = bucket.buffer("left")
+        # A write may have put the iterate outside a box. Other projections would add rounding,
+        # and so stand in only for a "resolved" that a distributed checkpoint did not bring back.
+        is_set = prox is not None and isinstance(as_prox(prox), Indicator)
+        self.projects = is_set and (prox.separable or "resolved" not in self.buffers)
+
+    def step_back(self, w: Vector) -> Vector:
+        """Turn the query point ``w`` into the iterate, in place."""
+        if len(self.buffers) == 1:
+            w.sub_(self.buffers["offset"])
+        else:
+            assign(lambda w, *rest: _iterate(w, **self._named(rest)), w, *self.buffers.values())
+        if self.projects:
+            _project_(self.bucket.proxes() or (), w)
+        return w
+
+    def query(self, in_place: bool) -> Vector:
+        """In eval mode, return the query point, moved by whatever the user has written since."""
+        bucket, buffers = self.bucket, self.buffers
+        stored = next(filter(bucket.has, ("query", "left")), None)
+        if stored is None:  # a distributed checkpoint does not bring "query" back
+            query = bucket.w.clone().add_(buffers["offset"])
+            return query.sub_(buffers["excess"]) if "excess" in buffers else query
+        query = bucket.buffer(stored)
+        query = query if in_place and stored == "query" else query.clone()
+        if self.projects and "resolved" not in buffers:
+            buffers["resolved"] = self.step_back(query.clone())
+
+        def choose(query: Tensor, z: Tensor, *rest: Tensor) -> Tensor:
+            known = self._named(rest)
+            moved = z if "left" in known else z + known["offset"] - known.get("excess", 0)
+            return torch.where(z == _iterate(query, **known), query, moved)
+
+        assign(choose, query, bucket.w, *buffers.values())
+        return query
+
+    def _named(self, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
+        return dict(zip(self.buffers, tensors, strict=True))
 
 
-def _query(bucket: Bucket, offset: Vector, in_place: bool) -> Vector:
-    """In eval mode, return the query point, moved by whatever the user has written since."""
-    if not bucket.has("query"):  # nor does a distributed checkpoint bring this back
-        return bucket.w.clone().add_(offset)
+def _iterate(
+    w: Tensor,
+    offset: Tensor,
+    resolved: Tensor | None = None,
+    excess: Tensor | None = None,
+    left: Tensor | None = None,
+) -> Tensor:
+    """Return z = w + excess − offset, without rounding if that is the prox's last output."""
+    z = w - offset if excess is None else w + excess - offset
+    if resolved is not None:
+        z = exact(z, offset if excess is None else offset.abs() + excess.abs(), resolved)
+    return z if left is None else writes.override(z, w, left)
 
-    def choose(query: Tensor, z: Tensor, offset: Tensor, *resolved: Tensor) -> Tensor:
-        shown = exact(query - offset, offset, *resolved) if resolved else query - offset
-        return torch.where(z == shown, query, z + offset)
 
-    query = bucket.buffer("query") if in_place else bucket.buffer("query").clone()
-    resolved = []
-    if bucket.group["prox"] is not None:
-        kept = bucket.has("resolved")
-        resolved = [
-            bucket.buffer("resolved") if kept else _made_exact(bucket, query.minus(offset), offset)
-        ]
-    assign(choose, query, bucket.w, offset, *resolved)
-    return query
+def _project_(proxes: Sequence[Prox], x: Vector) -> None:
+    """Project ``x`` in place, and in portions if its prox is the same for every entry."""
+    prox = proxes[0]
+    if prox.separable and not any(isinstance(value, Tensor) for value in vars(prox).values()):
+        assign(prox, x)
+    else:
+        x.copy_(projected(proxes, x))

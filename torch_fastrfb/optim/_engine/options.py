@@ -16,8 +16,29 @@ from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.prox import _placed
 from torch_fastrfb.prox.base import as_prox, check_fits
 
-SET_ONLY_IF_TRUE = ("decoupled_weight_decay", "capturable")
-"""Options that format 1 lacks. ``torch.distributed.checkpoint`` fails on a key that it lacks."""
+LEFT_OUT = {
+    "decoupled_weight_decay": False,
+    "capturable": False,
+    "feasible": False,
+    "reflection": 1,
+}
+"""Later options, with the defaults at which a group leaves them out.
+
+``torch.distributed.checkpoint`` fails on a key that an earlier release's checkpoint lacks.
+"""
+
+
+def stored_defaults(rule: type[Rule], defaults: Group) -> Group:
+    """Return the defaults that go into each group."""
+
+    def is_left_out(key: str, value: object) -> bool:
+        is_default = (
+            key in LEFT_OUT and type(value) is type(LEFT_OUT[key]) and value == LEFT_OUT[key]
+        )
+        return is_default and key not in rule._stored_defaults
+
+    return {key: value for key, value in defaults.items() if not is_left_out(key, value)}
+
 
 _REFUSED = {
     "amsgrad": "the scaling is plain Adam's",
@@ -43,7 +64,8 @@ def check_keys(rule: type[Rule], given: Group, defaults: Group, *, free_form: bo
     As in torch, a group is ``free_form``: it may carry keys of the user's or a scheduler's,
     unless they look like a misspelt option.
     """
-    known = list(defaults | rule.scaling.options() | {"capturable": False})
+    known = list(defaults | rule.scaling.options() | {"capturable": False, "feasible": False})
+    known += [key for key in _keywords(rule) if key in LEFT_OUT and key not in known]
     for key, value in given.items():
         if key in known or key == "foreach" or (free_form and key in _BOOKKEEPING):
             continue
@@ -92,6 +114,7 @@ def check_group(rule: type[Rule], group: Group, others: Iterable[Group]) -> None
             learning_rate(group)
         flag("maximize", group["maximize"])
         flag("fused", group["fused"])
+        flag("feasible", group.get("feasible", False))
         rule.scaling.check(group)
         rule.check(group)
         for param in group["params"]:
@@ -117,12 +140,12 @@ def learning_rate(group: Group) -> float:
         raise ValueError(
             "reading a tensor lr would stall its device; put it on the CPU, or pass capturable=True"
         )
-    return number("lr", group["lr"], 0, closed=True)
+    return number("lr", group["lr"], 0, closed=True, why="to ascend, pass maximize=True")
 
 
 def _check_prox(rule: type[Rule], group: Group) -> None:
     if not rule.takes_prox:
-        raise ValueError("this method takes no prox; use FastRFB or ReflectedAdam, which do")
+        raise ValueError("this method takes no prox; use FastRFB or Minimax, which do")
     prox = as_prox(group["prox"])
     distinct: dict[Any, torch.Tensor] = {
         (p.shape, p.device): p for p in group["params"] if p.numel() and not p.is_meta

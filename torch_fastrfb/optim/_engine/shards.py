@@ -3,7 +3,7 @@
 import functools
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,14 +31,24 @@ def local(tensor: Any, like: Any) -> Tensor:
 
 
 def whole(columns: list[list[Tensor]], params: Sequence[Any]) -> list[list[Tensor]]:
-    """Turn norms of this rank's parts into norms of whole tensors.
+    """Turn norms of this rank's parts into norms of whole tensors. See :func:`summed`."""
+    return summed(columns, params, torch.square, torch.sqrt)
 
-    Each column has a norm for each parameter. Parameters that are sharded over the same ranks
+
+def summed(
+    columns: list[list[Tensor]],
+    params: Sequence[Any],
+    before: Callable[[Tensor], Tensor] = torch.clone,
+    after: Callable[[Tensor], Tensor] = torch.clone,
+) -> list[list[Tensor]]:
+    """Turn numbers about this rank's parts into ``after(Σ before(number))`` over the ranks.
+
+    Each column has a number for each parameter. Parameters that are sharded over the same ranks
     share one collective.
     """
     alike = defaultdict(list)
-    for index, param in enumerate(params if columns else ()):
-        if is_sharded(param):
+    for index, param in enumerate(params):
+        if columns and is_sharded(param):
             replicated = tuple(placement.is_replicate() for placement in param.placements)
             alike[param.device_mesh, replicated].append(index)
     columns = [list(column) for column in columns]
@@ -46,11 +56,11 @@ def whole(columns: list[list[Tensor]], params: Sequence[Any]) -> list[list[Tenso
         from torch.distributed.tensor import DTensor, Partial, Replicate
 
         places = [(column, index) for column in columns for index in indices]
-        squares = torch.stack([column[index] for column, index in places]).square()
+        terms = before(torch.stack([column[index] for column, index in places]))
         placements = [Replicate() if same else Partial() for same in replicated]
-        norms = DTensor.from_local(squares, mesh, placements).full_tensor().sqrt()
-        for (column, index), norm in zip(places, norms, strict=True):
-            column[index] = norm
+        totals = after(DTensor.from_local(terms, mesh, placements).full_tensor())
+        for (column, index), total in zip(places, totals, strict=True):
+            column[index] = total
     return columns
 
 
@@ -144,6 +154,13 @@ class _Gathered(Prox):
     def block_mean(self, scale: Tensor) -> Tensor:
         mean = self.prox.block_mean(self._whole(scale))
         return self._part(mean.expand(self.param.shape).contiguous())
+
+    @property
+    def _flat(self) -> bool:  # type: ignore[override]
+        return self.prox._flat
+
+    def _along(self, grad: Tensor) -> Tensor:
+        return self._part(self.prox._along(self._whole(grad)))
 
     def _whole(self, part: Tensor) -> Tensor:
         return full(join(part, self.param))

@@ -18,6 +18,7 @@ from torch_fastrfb.optim._engine import (
     rises,
     tallies,
     tiling,
+    writes,
 )
 from torch_fastrfb.optim._engine.bucket import (
     FROZEN_AFTER,
@@ -77,7 +78,7 @@ def step(rule: type[Rule], groups: list[Group], states: States, given: _Given = 
     plan = [(Layout(rule, group), rate(group, states)) for group in groups]
     moves = [_prepare(layout, lr, states) for layout, lr in plan]
     moving = [move.layout.group for move in moves if move.params]
-    simultaneous = len({(player(group), group["maximize"]) for group in moving}) > 1
+    simultaneous = len(set(map(_side, moving))) > 1
     turns = [moves]
     if rule.gradients_per_iteration == 2:  # those that missed the first half catch up first
         late = [m._replace(params=halves.align(m.layout, m.params, states)) for m in moves]
@@ -96,6 +97,11 @@ def step(rule: type[Rule], groups: list[Group], states: States, given: _Given = 
     return {param: move.active for move in moves for param in move.params}
 
 
+def _side(group: Group) -> tuple[str | None, bool]:
+    """Tell players apart: by name, and in any case if one maximizes."""
+    return player(group), group["maximize"]
+
+
 def _prepare(layout: Layout, lr: Scalar, states: States) -> _Move:
     """Create the state that a group's parameters with gradients lack."""
     group, needed = layout.group, set(layout.keys.values())
@@ -105,6 +111,8 @@ def _prepare(layout: Layout, lr: Scalar, states: States) -> _Move:
         state = states[param]
         if not (state.get("step") and state.keys() >= needed):
             layout.complete(param, state, moving)
+        if "excess" in state and "excess" not in needed:  # feasible was turned off
+            param.add_(state.pop("excess"))
         if capturable and moving and TALLY not in state:
             tallies.to_device(layout.rule, param, state)
         elif TALLY in state and not capturable:
@@ -128,6 +136,8 @@ class _Block(driver.Block):
 
     def __init__(self, bucket: Bucket, move: _Move, simultaneous: bool, given: _Given) -> None:
         bucket.read(portions=4)  # fewer launches, in less memory than the step itself takes
+        if bucket.has("left"):
+            writes.adopt(bucket)
         rule, layout, lr = bucket.rule, bucket.layout, move.lr
         if isinstance(lr, Tensor) and bucket.tally is not None:
             lr = lr.to(bucket.tally)
@@ -147,8 +157,9 @@ class _Block(driver.Block):
             decay=driver.decay(rule, bucket.group, t),
             extrapolated=move.extrapolated,
         )
-        adaptive = bool(layout.scalars)
-        super().__init__(rule, bucket.w, bucket.state(), t, changes, adaptive, bucket.params)
+        s, group = bucket.state(), bucket.group
+        super().__init__(rule, bucket.w, s, t, changes, layout.scalars, bucket.params, group)
+        self.player, self.seniority = _side(group), bucket.count
         self.undo = None if move.active is None else capture.Undo(self._tensors())
         constrained = self.proxes and not is_penalty(bucket.group["prox"])
         if rescales and constrained and (counted_on_device or lr > bucket.lr):
@@ -178,6 +189,9 @@ class _Block(driver.Block):
 
     def gradient(self) -> Vector:
         return self.bucket.gradient(self.given)
+
+    def survey(self) -> list[tuple[Vector, Vector]]:
+        return self.rule._survey(self.w, self.bucket.gradient(), self.s, self.t, self.proxes)
 
     def advance(self) -> None:
         bucket, run = self.bucket, fused.advance if self.fused else driver.advance

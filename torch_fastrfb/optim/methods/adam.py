@@ -30,7 +30,7 @@ class FastRFBAdam(FastRFB, elementwise=True):
         alpha: as in :class:`FastRFB`.
         c: as in :class:`FastRFB`.
         restart: as in :class:`FastRFB`.
-        prox, maximize, fused, capturable: see :class:`GameOptimizer`.
+        prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
 
     Example:
         >>> generator, discriminator = torch.nn.Linear(2, 3), torch.nn.Linear(3, 1)
@@ -58,11 +58,12 @@ class FastRFBAdam(FastRFB, elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
+        feasible: bool = False,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
         own = {"lr": lr, **adam, "alpha": alpha, "c": c, "restart": restart}
-        self._build(params, own, prox, maximize, fused, capturable, **options)
+        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
 
 
 @register
@@ -89,11 +90,12 @@ class FastOGDAAdam(FastOGDA, elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
+        feasible: bool = False,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
         own = {"lr": lr, **adam, "alpha": alpha}
-        self._build(params, own, prox, maximize, fused, capturable, **options)
+        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
 
 
 @register
@@ -124,11 +126,12 @@ class ExtraAdam(ExtraGradient, elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
+        feasible: bool = False,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
         own = {"lr": lr, **adam, "eta": eta}
-        self._build(params, own, prox, maximize, fused, capturable, **options)
+        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
 
 
 @register
@@ -157,8 +160,9 @@ class OptimisticAdam(FRB, elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
+        feasible: bool = False,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
         own = {"lr": lr, **adam}
-        self._build(params, own, prox, maximize, fused, capturable, **options)
+        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)

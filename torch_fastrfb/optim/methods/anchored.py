@@ -136,10 +136,11 @@ class _Shrinking(GameOptimizer[Shrinks, ShrinkingStep]):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
+        feasible: bool = False,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "lipschitz": lipschitz}
-        self._build(params, own, prox, maximize, fused, capturable, **options)
+        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
 
     @classmethod
     def _tightness(cls, options: Options) -> Scalar:

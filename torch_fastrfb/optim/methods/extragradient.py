@@ -69,10 +69,11 @@ class _LookAhead(GameOptimizer[S, LookAheadStep]):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
+        feasible: bool = False,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "eta": eta}
-        self._build(params, own, prox, maximize, fused, capturable, **options)
+        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
 
     @classmethod
     def _look_ahead(cls, z: Vector, g: Vector, t: LookAheadStep, J: Resolvent) -> None:
@@ -106,7 +107,7 @@ class ExtraGradient(
         params: tensors or groups.
         lr: γ.
         eta: η in (0, 1]. Below 1 the look-ahead is longer than the step.
-        prox, maximize, fused, capturable: see :class:`GameOptimizer`.
+        prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
 
     Example:
         >>> x = torch.ones((), requires_grad=True)

@@ -78,7 +78,7 @@ class FastRFB(_Inertial, elementwise=True):
         c: in (α/2, α − 1). By default (α + 0.1(α − 2))/2.
         restart: set k back to 1 when the residual has fallen far enough or has stalled. This
             speeds up deterministic problems, and lies outside the theorem.
-        prox, maximize, fused, capturable: see :class:`GameOptimizer`.
+        prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
 
     Example:
         >>> x, y = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
@@ -106,10 +106,11 @@ class FastRFB(_Inertial, elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
+        feasible: bool = False,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "alpha": alpha, "c": c, "restart": restart}
-        self._build(params, own, prox, maximize, fused, capturable, **options)
+        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
 
     @classmethod
     def update(cls, w: Vector, g: Vector, s: FastState, t: FastStep, J: Resolvent) -> None:
@@ -184,10 +185,11 @@ class FastOGDA(_Inertial, elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
+        feasible: bool = False,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "alpha": alpha}
-        self._build(params, own, prox, maximize, fused, capturable, **options)
+        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
 
     @classmethod
     def update(cls, w: Vector, g: Vector, s: FastState, t: FastStep, J: Resolvent) -> None:

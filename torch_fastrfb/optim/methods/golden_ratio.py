@@ -53,7 +53,7 @@ class GoldenRatio(GameOptimizer[GoldenState, GoldenStep], elementwise=True):
         lr: λ₀, which only has to be small.
         phi: φ, between 1 and the golden ratio.
         max_step: λ̄.
-        prox, maximize, fused, capturable: see :class:`GameOptimizer`.
+        prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
 
     Example:
         >>> opt = GoldenRatio(torch.nn.Linear(2, 1).parameters(), lr=1e-3)
@@ -75,10 +75,11 @@ class GoldenRatio(GameOptimizer[GoldenState, GoldenStep], elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
+        feasible: bool = False,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "phi": phi, "max_step": max_step}
-        self._build(params, own, prox, maximize, fused, capturable, **options)
+        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
 
     @classmethod
     def update(cls, w: Vector, g: Vector, s: GoldenState, t: GoldenStep, J: Resolvent) -> None:

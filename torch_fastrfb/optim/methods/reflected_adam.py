@@ -30,7 +30,8 @@ class ReflectedAdam(Reflection, GameOptimizer[ReflectedState, ReflectedStep], el
         simultaneous: whether the players move at once. By default they do whenever one
             :meth:`step` moves groups of several players. Pass True if they share a group, or if
             separate optimizers step on gradients that were all taken at the same point.
-        prox, maximize, fused, capturable: see :class:`GameOptimizer`.
+        reflection: the strength of the look-ahead: a number, of which 0 is off, or ``"auto"``.
+        prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
 
     Example:
         >>> generator = torch.nn.Linear(2, 3)
@@ -55,12 +56,15 @@ class ReflectedAdam(Reflection, GameOptimizer[ReflectedState, ReflectedStep], el
         decoupled_weight_decay: bool = False,
         horizon: float = 20,
         simultaneous: bool | None = None,
+        reflection: float | str = 1,
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
+        feasible: bool = False,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
         own = {"lr": lr, **adam, "horizon": horizon, "simultaneous": simultaneous}
-        self._build(params, own, prox, maximize, fused, capturable, **options)
+        own["reflection"] = reflection
+        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)

@@ -2,12 +2,12 @@
 
 from torch_fastrfb.optim.methods.reflected_adam import ReflectedAdam
 from torch_fastrfb.optim.registry import register
-from torch_fastrfb.optim.whitening import Soap
+from torch_fastrfb.optim.whitening import FirstSoap
 
 
 @register
 class ReflectedSOAP(ReflectedAdam):
-    """:class:`Reflection` of :class:`Soap`'s step, with the arguments of :class:`ReflectedAdam`.
+    """:class:`Reflection` of SOAP's step, with the arguments of :class:`ReflectedAdam`.
 
     Each weight's step is evened out in the eigenbases of its gradients, which are kept in float32
     or better and refreshed every 20 steps. A side gets a basis only if it is at most 2,048 long
@@ -24,5 +24,5 @@ class ReflectedSOAP(ReflectedAdam):
         >>> weights_to_use = G.state_dict()
     """
 
-    scaling = Soap()
+    scaling = FirstSoap()
     _ramp = 75

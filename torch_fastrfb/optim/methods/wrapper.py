@@ -14,7 +14,7 @@ from torch_fastrfb._checks import flag
 from torch_fastrfb.optim._engine import capture, checkpoint, shards, stepping, tallies
 from torch_fastrfb.optim._engine.bucket import Group, Layout, States
 from torch_fastrfb.optim._engine.metrics import GRADIENT_NORM
-from torch_fastrfb.optim._engine.options import check_group
+from torch_fastrfb.optim._engine.options import check_group, stored_defaults
 from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.methods.reflection import (
     ReflectedState,
@@ -28,6 +28,7 @@ from torch_fastrfb.prox.base import Prox, Scalar
 
 _KEY = "reflection"
 """The entry of the inner optimizer's state that holds this one's."""
+_OPTIONS = ("horizon", "simultaneous", "reflection")
 
 
 def _forwarded(name: str) -> Any:
@@ -47,6 +48,7 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
         optimizer: becomes :attr:`inner`. From now on, call ``step()`` on the wrapper alone.
         horizon: about how many steps ahead the gradient is taken.
         simultaneous: as in :class:`ReflectedAdam`.
+        reflection: likewise.
         capturable: see :class:`GameOptimizer`. It is on already if ``optimizer`` was built with it,
             which it must be if it has that option.
 
@@ -68,12 +70,14 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
         horizon: float = 20,
         simultaneous: bool | None = None,
         *,
+        reflection: float | str = 1,
         capturable: bool = False,
     ) -> None:
         self._capturable = flag("capturable", capturable)
         if reason := _unfit(optimizer, capturable):
             raise ValueError(f"Reflected cannot wrap {type(optimizer).__name__}: {reason}")
-        own = {"horizon": horizon, "simultaneous": simultaneous}
+        own = {"horizon": horizon, "simultaneous": simultaneous, "reflection": reflection}
+        own = stored_defaults(type(self), own)
         for place, group in enumerate(optimizer.param_groups):
             self._check(own | group, optimizer.param_groups[:place])
         optimizer.defaults.update(own)
@@ -132,13 +136,13 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
         return {"maximize": False} | group | own
 
     def _completed(self, group: Group) -> Group:
-        own = {name: self.defaults[name] for name in ("horizon", "simultaneous")}
+        own = {name: self.defaults[name] for name in _OPTIONS if name in self.defaults}
         bookkeeping = {"training": True, "method": self._rule.__name__, "format": checkpoint.FORMAT}
         return own | bookkeeping | group
 
     def _check(self, group: Group, others: Sequence[Group]) -> None:
         if group.get("prox") is not None:
-            raise ValueError("Reflected takes no prox; use ReflectedAdam, which does")
+            raise ValueError("Reflected takes no prox; use Minimax, which does")
         check_group(type(self), self._options(group), [self._options(each) for each in others])
 
     @torch.no_grad()
@@ -207,7 +211,7 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
         if any("method" not in saved for saved in stored["param_groups"]):
             pairs = zip(groups, self.param_groups, strict=False)
             for group, live in pairs:
-                group.update({name: live[name] for name in ("horizon", "simultaneous")})
+                group.update({name: live[name] for name in _OPTIONS if name in live})
         for group, live in zip(groups, self.param_groups, strict=False):
             # How a step is run is a property of this process, not of the run.
             group.update(

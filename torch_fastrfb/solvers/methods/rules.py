@@ -28,10 +28,8 @@ class RuleMethod(Method):
         name = rule.__name__
         if not (rule.takes_prox or problem.unconstrained):
             raise ValueError(f"{name} takes no prox or cone; use 'fast_rfb', which does")
-        for option in options.keys() & {"prox", "maximize", "fused", "capturable"}:
-            raise ValueError(
-                f"{option} is not a solver option; the problem, compile or graph sets it"
-            )
+        for option in options.keys() & {"prox", "maximize", "fused", "capturable", "feasible"}:
+            raise ValueError(f"{option} is not a solver option; it is for step() alone")
         self.rule, self.given = rule, optional_step("lr", lr)
         self.options = rule([torch.zeros(())], lr=lr or 0.0, **options).defaults
         self.bound = rule.bound(self.options)
@@ -99,7 +97,7 @@ class _Block(driver.Block):
 
     def __init__(self, method: RuleMethod, w: Vector, s: State, t: Step) -> None:
         changes = driver.Changes(decay=driver.decay(method.rule, method.options, t))
-        super().__init__(method.rule, w, s, t, changes, bool(method.scalars), w.parts)
+        super().__init__(method.rule, w, s, t, changes, method.scalars, w.parts, method.options)
         self.grad, self.proxes = Vector(method.problem.operator(w.parts)), method.proxes
 
     def gradient(self) -> Vector:

@@ -7,7 +7,7 @@ from unittest import mock
 
 import torch
 
-from torch_fastrfb import FastRFB, ReflectedAdam, ReflectedSOAP, _graphs
+from torch_fastrfb import FastRFB, Minimax, ReflectedAdam, ReflectedSOAP, _graphs
 from torch_fastrfb.benchmarks.harness.launches import Launches, Syncs
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.speed.shapes import stylegan2
@@ -20,6 +20,7 @@ OPTIMIZERS: dict[str, Callable[..., Any]] = {
     "ReflectedAdam": ReflectedAdam,
     "ReflectedAdam, capturable": functools.partial(ReflectedAdam, capturable=True),
     "ReflectedSOAP": ReflectedSOAP,
+    "Minimax": Minimax,
 }
 _KINDS = ("float32", "channels_last", "channels_last, bf16")
 _WORK = ("tables, EG", "tables, FastRFB-10", "solve, fast_rfb", "solve, auto")
@@ -43,11 +44,11 @@ def launches(run: Run) -> None:
         )
         rows.append((work, f"{direct[0]:,}", f"{graphed[0]:,}", graphed[1]))
     header = ("work", "launches without a graph", "with one", "syncs")
-    run.table("The paper's problem, iterations 2,001 to 3,000", header, rows)
+    run.table("The paper's problem, iterations 501 to 1,000", header, rows)
 
 
 def step_launches(device: str, name: str, kind: str) -> int:
-    """Count on meta tensors, in a step that renews no bases."""
+    """Count on meta tensors, in a step that neither observes nor renews bases."""
     dtype = torch.bfloat16 if "bf16" in kind else torch.float32
     params = [torch.empty(shape, device="meta", dtype=dtype) for shape in stylegan2()]
     if "channels_last" in kind:
@@ -55,8 +56,8 @@ def step_launches(device: str, name: str, kind: str) -> int:
     for param in params:
         param.grad = torch.empty_like(param)
     opt = OPTIMIZERS[name](params)
-    opt.step()
-    opt.step()
+    for _ in range(8):
+        opt.step()
     with Launches() as counted:
         opt.step()
     return counted.count
@@ -85,5 +86,5 @@ def solver_launches(device: str, work: str, graph: bool) -> tuple[int, int]:
                 solve(lower_bound.fast_rfb_problem(200), method, 0, iterations, graph=graph)
         return kernels.count, syncs.count
 
-    short, long = count(2000), count(3000)
+    short, long = count(500), count(1000)
     return long[0] - short[0], long[1] - short[1]

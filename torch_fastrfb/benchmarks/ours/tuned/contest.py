@@ -1,38 +1,47 @@
 """Tune each method on some seeds, and score what it saves on others."""
 
+import copy
 import functools
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 
-from torch_fastrfb import ReflectedAdam, ReflectedSOAP
+from torch_fastrfb import FastRFBAdam, Minimax, OptimisticAdam, ReflectedAdam, ReflectedSOAP
 from torch_fastrfb._checks import canonical, count
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe, Task
-from torch_fastrfb.benchmarks.ours.tuned import report
-from torch_fastrfb.benchmarks.ours.tuned.report import ADAM, ALONE, OURS, REFLECTED
+from torch_fastrfb.benchmarks.ours.tuned import games, held_out, report, tasks
+from torch_fastrfb.benchmarks.ours.tuned.report import (
+    ADAM,
+    ALONE,
+    IN_TIME,
+    MINIMAX,
+    OFF,
+    ON,
+    OURS,
+    REFLECTED,
+    REMEDY,
+    UNTUNED,
+)
 from torch_fastrfb.benchmarks.ours.tuned.search import BETAS, Errors, Search
-from torch_fastrfb.benchmarks.ours.tuned.tasks import TASKS
 from torch_fastrfb.benchmarks.ours.tuned.training import SAVED, Method, Script, seconds, train
 
-
-class _Unreflected(ReflectedSOAP):
-    """With a horizon of 1 and no lag to make up for, the query point is the iterate."""
-
-    @classmethod
-    def _lag(cls, options: Any, count: Any) -> float:
-        return 0.0
-
-
+TASKS = tasks.TASKS | games.GAMES | held_out.HELD_OUT
 METHODS = {
     ADAM: Method(torch.optim.Adam, ours=False, reflected=False),
     OURS: Method(ReflectedSOAP),
     REFLECTED: Method(ReflectedAdam),
-    ALONE: Method(functools.partial(_Unreflected, horizon=1, simultaneous=False), reflected=False),
+    ALONE: Method(functools.partial(ReflectedSOAP, reflection=0)),
+    MINIMAX: Method(Minimax, reflected=False),
+    OFF: Method(functools.partial(Minimax, reflection=0), reflected=False),
+    ON: Method(functools.partial(Minimax, reflection=1), reflected=False),
+    "FastRFBAdam": Method(FastRFBAdam, reflected=False),
+    "OptimisticAdam": Method(OptimisticAdam, reflected=False),
 }
+_ROWS = (*METHODS, REMEDY, UNTUNED, IN_TIME)
 _STARTS_FROM = {REFLECTED: ADAM, ALONE: OURS}
 """An ablation takes another method's recipe, and tunes lr and the betas anew."""
 SHARES = (0.003, 0.01, 0.03, 0.1, 0.3)
@@ -55,34 +64,58 @@ def tuned(
     Args:
         run: where the results go.
         task: dcgan, plain, hinge, r1, ring, gaussian, constrained, translation, wgan-gp,
-            autoencoder, adaptation or residual.
-        methods: some of Adam, ReflectedSOAP, ReflectedAdam and SOAP; all by default.
+            autoencoder, adaptation or residual; or one of the later self-play, leduc, transport,
+            perturbations, blotto, instruments and super-resolution.
+        methods: the rows. By default they are Adam, ReflectedSOAP, ReflectedAdam and SOAP. On the
+            later tasks they are Adam, Minimax, Minimax-off, Minimax-on and Minimax-equal-time, and
+            on games also Adam-remedy, FastRFBAdam and OptimisticAdam. Minimax-untuned is the last.
         steps: iterations of the task's loop; the task's own by default.
         tuning_seeds: runs of each promising recipe; 2 by default, and 1 on the longer tasks.
         report_seeds: further runs of the best one.
         root: the folder of the task's images, if it is not Debian's.
     """
     task = canonical("task", task, TASKS)
-    names = [canonical("method", name, METHODS) for name in methods or METHODS]
+    names = [canonical("method", name, _ROWS) for name in methods or _usual_rows(task)]
+    if REMEDY in names and not TASKS[task].remedies:
+        raise ValueError(f"{task} has no remedy for Adam; leave out {REMEDY}")
     steps = count("steps", TASKS[task].steps if steps is None else steps, 10)
     tuning_seeds = TASKS[task].tuning_seeds if tuning_seeds is None else tuning_seeds
     contest = _Contest(run, task, root, steps, count("tuning_seeds", tuning_seeds))
     seeds = range(_FIRST_REPORT_SEED, _FIRST_REPORT_SEED + count("report_seeds", report_seeds))
     rows, usual = {}, TASKS[task].usual
     for name in names:
-        recipe, weights = contest.best(name)
-        fixed = () if name in _STARTS_FROM else SHARES
-        rows[name] = contest.row(name, recipe, seeds, weights, shares=fixed)
-        if name not in _STARTS_FROM:
+        rows[name] = _row(contest, name, seeds)
+        if name in (ADAM, OURS) and task in tasks.TASKS:
             rows[report.untuned(name)] = contest.row(name, usual, seeds, warm_up=0)
+    if UNTUNED in rows:
+        rows[report.untuned(ADAM)] = contest.row(ADAM, usual, seeds, warm_up=0)
     if {ADAM, OURS} <= rows.keys():
-        recipes = {name: rows[name]["recipe"] for name in (ADAM, OURS)}
-        (times,) = run.map(cost, [contest.shared | {"recipes": recipes}])
-        run.record["cost"] = ratio = times[OURS] / times[ADAM]
-        rows[report.EQUAL_TIME] = contest.row(OURS, recipes[OURS], seeds, steps=int(steps / ratio))
+        rows[report.EQUAL_TIME] = contest.in_adams_time(OURS, seeds)
+        run.record["cost"] = rows[report.EQUAL_TIME].pop("cost")
         doubled = usual._replace(lr=2 * usual.lr)
         rows[report.DOUBLED] = contest.row(ADAM, doubled, seeds, "0.1", warm_up=0, shares=[0.1])
     report.task(run, f"{task}, {steps:,} steps", rows, contest.tried)
+
+
+def _usual_rows(task: str) -> list[str]:
+    if task in tasks.TASKS:
+        return [ADAM, OURS, REFLECTED, ALONE]
+    rivals = [REMEDY, "FastRFBAdam", "OptimisticAdam"] if TASKS[task].remedies else []
+    return [ADAM, MINIMAX, OFF, ON, IN_TIME, *rivals]
+
+
+def _row(contest: "_Contest", name: str, seeds: range) -> dict[str, Any]:
+    """Tune the method of one row, and run it on new seeds."""
+    if name == IN_TIME:
+        return contest.in_adams_time(MINIMAX, seeds)
+    if name == UNTUNED:
+        return contest.row(MINIMAX, contest.task.usual, seeds, warm_up=0)
+    if name == REMEDY:
+        recipe, weights, remedy = contest.best_remedy()
+        row = contest.row(ADAM, recipe, seeds, weights, shares=SHARES, remedy=remedy)
+        return row | {"remedy": remedy}
+    recipe, weights = contest.best(MINIMAX if name in (OFF, ON) else name)
+    return contest.row(name, recipe, seeds, weights, shares=SHARES if name in (ADAM, OURS) else ())
 
 
 class _Contest:
@@ -90,7 +123,12 @@ class _Contest:
 
     def __init__(self, run: Run, task: str, root: str | None, steps: int, seeds: int) -> None:
         self.run, self.task, self.seeds = run, TASKS[task], seeds
-        self.shared = {"task": task, "root": root, "steps": steps, "warm_up": WARM_UP}
+        self.shared: dict[str, Any] = {
+            "task": task,
+            "root": root,
+            "steps": steps,
+            "warm_up": WARM_UP,
+        }
         self.tried: dict[tuple[str, Recipe], dict[int, float]] = {}
         """The error of each recipe in the search, by seed."""
 
@@ -98,23 +136,58 @@ class _Contest:
         job = self.shared | {"method": method, "recipe": recipe, "shares": ()} | changes
         return self.run.map(play, [job | {"seed": seed} for seed in seeds])
 
-    def best(self, method: str) -> tuple[Recipe, str]:
-        """Return the best recipe, and which weights to keep: only Adam has a choice of those."""
+    def search(self, method: str, remedy: Mapping[str, float] | None = None) -> Search:
+        """Return a search that has not begun."""
+        changes: dict[str, Any] = {"shares": SHARES if method == ADAM else ()}
+        if remedy is not None:
+            changes["remedy"] = remedy
 
         def errors(recipe: Recipe, seed: int) -> Errors:
-            (cell,) = self.cells(method, recipe, [seed], shares=SHARES if method == ADAM else ())
+            (cell,) = self.cells(method, recipe, [seed], **changes)
             found = {name: scores["error"] or math.inf for name, scores in cell.items()}
-            self.tried.setdefault((method, recipe), {})[seed] = min(found.values())
+            by_seed = self.tried.setdefault((report.helped(method, remedy), recipe), {})
+            by_seed[seed] = min(found.values())
             return found
 
-        search = Search(errors, self.seeds, Recipe(4 * self.task.lowest_lr, BETAS[0]))
+        return Search(errors, self.seeds, Recipe(4 * self.task.lowest_lr, BETAS[0]))
+
+    def best(self, method: str) -> tuple[Recipe, str]:
+        """Return the best recipe, and which weights to keep: only Adam has a choice of those."""
+        search = self.search(method)
         if method in _STARTS_FROM:
             search.best = self.best(_STARTS_FROM[method])[0]
             search.betas(BETAS[0])
             search.walk("lr", 2)
+        elif method == MINIMAX and self.task in tasks.TASKS.values():
+            search.best = self.best(ALONE)[0]
+            search.attempt(self.best(OURS)[0])
+            search.walk("lr", 2)
         else:
             search.everything(self.task.usual)
         return search.best, search.score(search.best, search.seeds)[1]
+
+    def best_remedy(self) -> tuple[Recipe, str, Mapping[str, float]]:
+        """Choose a remedy at Adam's best recipe, tune Adam anew with it, and choose again."""
+
+        def choose(recipe: Recipe) -> tuple[Mapping[str, float], str]:
+            remedies = self.task.remedies
+            scores = [self.search(ADAM, each).score(recipe, range(self.seeds)) for each in remedies]
+            return remedies[scores.index(min(scores))], min(scores)[1]
+
+        start = self.best(ADAM)[0]
+        search = self.search(ADAM, choose(start)[0])
+        search.best = start
+        search.everything(self.task.usual)
+        remedy, weights = choose(search.best)
+        return search.best, weights, remedy
+
+    def in_adams_time(self, method: str, seeds: range) -> dict[str, Any]:
+        """Return a row with fewer steps, by the ratio of the two methods' times, as ``cost``."""
+        recipes = {name: self.best(name)[0] for name in (ADAM, method)}
+        (times,) = self.run.map(cost, [self.shared | {"recipes": recipes}])
+        ratio = times[method] / times[ADAM]
+        row = self.row(method, recipes[method], seeds, steps=int(self.shared["steps"] / ratio))
+        return row | {"cost": ratio}
 
     def row(
         self, method: str, recipe: Recipe, seeds: range, weights: str = SAVED, **changes: Any
@@ -141,8 +214,10 @@ def play(
     warm_up: int,
     seed: int,
     shares: Sequence[float],
+    remedy: Mapping[str, float] | None = None,
 ) -> Any:
-    game = _task(task, root, device)
+    game = copy.copy(_task(task, root, device))
+    vars(game).update(remedy or {})
     torch.manual_seed(seed)
     script = Script(game, METHODS[method], recipe, steps, warm_up)
     return train(script, shares, pictures=seed == _FIRST_REPORT_SEED)

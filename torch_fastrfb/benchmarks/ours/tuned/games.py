@@ -13,7 +13,7 @@ from torch_fastrfb.vision import load_images
 _WIDTH = 64
 
 
-def _mlp(inputs: int, outputs: int, activation: type[nn.Module] = nn.ReLU) -> nn.Sequential:
+def mlp(inputs: int, outputs: int, activation: type[nn.Module] = nn.ReLU) -> nn.Sequential:
     hidden = [nn.Linear(inputs, _WIDTH), activation(), nn.Linear(_WIDTH, _WIDTH), activation()]
     return nn.Sequential(*hidden, nn.Linear(_WIDTH, outputs))
 
@@ -27,7 +27,7 @@ class Policy(nn.Module):
 
     def __init__(self, situations: Tensor, legal: Tensor) -> None:
         super().__init__()
-        self.logits = _mlp(situations.shape[1], legal.shape[1])
+        self.logits = mlp(situations.shape[1], legal.shape[1])
         self.register_buffer("situations", situations, persistent=False)
         self.register_buffer("illegal", ~legal, persistent=False)
         self.register_buffer("magnet", legal / legal.sum(1, keepdim=True), persistent=False)
@@ -164,7 +164,7 @@ class Transport(Task):
 
     def players(self) -> tuple[nn.Module, nn.Module]:
         n = self.dimensions
-        return _mlp(n, n, nn.SiLU), _mlp(n, 1, nn.SiLU)
+        return mlp(n, n, nn.SiLU), mlp(n, 1, nn.SiLU)
 
     def iterate(
         self, g: nn.Module, d: nn.Module, g_opt: Optimizer, d_opt: Optimizer, progress: float
@@ -214,7 +214,7 @@ class Perturbations(Task):
         pixels = self.inputs.shape[1]
         perturbations = nn.Embedding(self.seen, pixels)
         nn.init.zeros_(perturbations.weight)
-        return _mlp(pixels, 10), perturbations
+        return mlp(pixels, 10), perturbations
 
     def attack(self, classifier: nn.Module, inputs: Tensor, labels: Tensor, steps: int) -> Tensor:
         """Return the inputs after some steps of PGD from a random start."""

@@ -41,6 +41,16 @@ def autoencoder(width: int, code: int) -> nn.Module:
     )
 
 
+def upscaler(width: int) -> nn.Module:
+    """Enlarge an image four times by sub-pixel convolutions, without normalisation."""
+
+    def stage(inputs: int) -> list[nn.Module]:
+        return [nn.Conv2d(inputs, 4 * width, 3, 1, 1), nn.PixelShuffle(2), nn.LeakyReLU(0.2)]
+
+    first = [nn.Conv2d(1, 2 * width, 3, 1, 1), nn.LeakyReLU(0.2)]
+    return nn.Sequential(*first, *stage(2 * width), *stage(width), nn.Conv2d(width, 1, 3, 1, 1))
+
+
 class UNet(nn.Module):
     """pix2pix's generator, with three levels."""
 

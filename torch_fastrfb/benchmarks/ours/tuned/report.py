@@ -14,12 +14,19 @@ ADAM, OURS, REFLECTED, ALONE = "Adam", "ReflectedSOAP", "ReflectedAdam", "SOAP"
 EQUAL_TIME = f"{OURS}, in Adam's time"
 DOUBLED = f"{ADAM}, averaged, at twice the usual lr"
 """Early steps of ours are up to twice Adam's. This shows what they and an average alone give."""
+MINIMAX, REMEDY = "Minimax", "Adam-remedy"
+OFF, ON, UNTUNED, IN_TIME = (f"{MINIMAX}-{arm}" for arm in ("off", "on", "untuned", "equal-time"))
 _SETTINGS = ("method", "lr", "betas", "discriminator's lr", "decay")
 
 
 def untuned(method: str) -> str:
     """Name the row in which a method has the task's usual settings."""
     return f"{method}, untuned"
+
+
+def helped(method: str, remedy: Mapping[str, float] | None) -> str:
+    """Name a method together with its remedy, if it has one."""
+    return ", ".join([method, *(f"{name} {value:g}" for name, value in (remedy or {}).items())])
 
 
 def errors(row: Mapping[str, Any], weights: str | None = None) -> list[float]:
@@ -38,7 +45,7 @@ def task(
     run.table(f"{title}: the search", (*_SETTINGS, "error by seed"), searched)
     shown = [
         (
-            *_settings(name, row["recipe"]),
+            *_settings(helped(name, row.get("remedy")), row["recipe"]),
             SAVED if row["weights"] == SAVED else f"average over {row['weights']}",
             f"{statistics.fmean(errors(row)):.3g}",
             _listed(errors(row)),

@@ -19,12 +19,12 @@ _UNSEEN = 5000
 _GEMS = Path("/usr/share/rubygems-integration/all/gems")
 
 
-def _channels_last(*players: nn.Module) -> tuple[nn.Module, nn.Module]:
+def channels_last(*players: nn.Module) -> tuple[nn.Module, nn.Module]:
     first, second = (player.to(memory_format=torch.channels_last) for player in players)
     return first, second
 
 
-class _Paired(Images):
+class Paired(Images):
     """A network that turns one image into another, under L1 and an adversarial term."""
 
     batch_size, tuning_seeds = 32, 1
@@ -53,14 +53,14 @@ class _Paired(Images):
         return {"error": self.distance(outputs), "l1": l1}
 
 
-class Autoencoder(_Paired):
+class Autoencoder(Paired):
     """An autoencoder whose hinge discriminator joins after a quarter of the run."""
 
     steps, weight_decay, usual = 6000, 0.01, Recipe(2e-4, (0.8, 0.99), decay=True)
     start, adversarial = 0.25, 0.1
 
     def players(self) -> tuple[nn.Module, nn.Module]:
-        return _channels_last(networks.autoencoder(16, 8), networks.patch_critic(1, 16))
+        return channels_last(networks.autoencoder(16, 8), networks.patch_critic(1, 16))
 
     def generator_loss(self, discriminator: nn.Module, move: Tensor) -> Tensor:
         fake, real = move.chunk(2, 1)
@@ -80,13 +80,13 @@ class Autoencoder(_Paired):
             super().iterate(g, d, g_opt, d_opt, progress)
 
 
-class Translation(_Paired):
+class Translation(Paired):
     """pix2pix from a silhouette to its garment. The generator steps first."""
 
     steps, simultaneous, l1_weight = 4000, True, 10.0
 
     def players(self) -> tuple[nn.Module, nn.Module]:
-        return _channels_last(networks.UNet(16), networks.patch_critic(2, 16))
+        return channels_last(networks.UNet(16), networks.patch_critic(2, 16))
 
     def given(self, images: Tensor) -> Tensor:
         return (images + 0.7).sign()
@@ -168,7 +168,7 @@ class Adaptation(Task):
 
     def players(self) -> tuple[nn.Module, nn.Module]:
         judge = nn.Sequential(nn.Linear(self.features, 128), nn.ReLU(), nn.Linear(128, 1))
-        return _channels_last(networks.Classifier(16, self.features, 10), judge)
+        return channels_last(networks.Classifier(16, self.features, 10), judge)
 
     def move(self, generator: nn.Module) -> tuple[Tensor, Tensor]:
         """Return the features of a source batch and of a target batch, and the label loss."""

@@ -1,0 +1,89 @@
+"""The optimizer for networks that train against each other."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_fastrfb.optim.base import GameOptimizer
+from torch_fastrfb.optim.methods.reflection import (
+    STRENGTH,
+    ReflectedState,
+    ReflectedStep,
+    Reflection,
+)
+from torch_fastrfb.optim.registry import register
+from torch_fastrfb.optim.scaling import Adam
+from torch_fastrfb.optim.state import Options
+from torch_fastrfb.optim.whitening import Soap
+from torch_fastrfb.prox.base import ProxLike, Scalar
+
+_RECIPE = {"horizon": 20.0, **STRENGTH}
+
+
+@register
+class Minimax(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
+    """Adam's replacement for GANs and other games. It looks ahead only where that pays.
+
+    The iterate takes the step of :class:`~torch_fastrfb.optim.Soap`. Each gradient is taken some
+    way along the recent path, as :class:`Reflection` has it with b = 1 + 2ℓ, and each player finds
+    how far by itself. That damps a game that cycles, and shuts where it would only add noise. The
+    players may move in any order.
+
+    A value that you write to the parameters is the iterate, as it is under Adam, and replaces the
+    entry's average in an attached model. The checkpoints of torch's Adam and AdamW load.
+
+    Later releases may improve the defaults of the recipe. It is stored in the groups, so a resumed
+    run keeps its own.
+
+    Args:
+        params: tensors or groups.
+        lr: γ, as in Adam.
+        betas: as in Adam.
+        eps: as in Adam.
+        weight_decay: as in Adam.
+        decoupled_weight_decay: make ``weight_decay`` that of AdamW.
+        reflection: the strength of the look-ahead: ``"auto"``, or a number, of which 0 is off.
+        prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
+        **recipe: ``horizon``, ``reflection_rate`` and ``max_reflection`` of :class:`Reflection`,
+            and the options of :class:`~torch_fastrfb.optim.Soap`.
+
+    Example:
+        >>> G = torch.nn.Linear(2, 3)
+        >>> opt = Minimax(G.parameters(), lr=2e-4, betas=(0.5, 0.999)).attach(G)
+        >>> G(torch.randn(8, 2)).mean().backward()
+        >>> opt.step()
+        >>> weights_to_use = G.state_dict()
+    """
+
+    scaling = Soap()
+    _continues_adam = True
+    _forgotten_at_a_write = ("offset", "trail")
+    _stored_defaults = ("reflection", "feasible")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        betas: Sequence[float] = (0.5, 0.99),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        *,
+        decoupled_weight_decay: bool = False,
+        reflection: float | str = "auto",
+        prox: ProxLike | None = None,
+        maximize: bool = False,
+        fused: bool | None = False,
+        capturable: bool = False,
+        feasible: bool = True,
+        **recipe: Any,
+    ) -> None:
+        adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
+        own = {name: recipe.get(name, default) for name, default in _RECIPE.items()}
+        own |= {"lr": lr, **adam, "reflection": reflection}
+        self._build(params, own, prox, maximize, fused, capturable, feasible, **recipe)
+
+    @classmethod
+    def _reach(cls, options: Options, count: Scalar) -> Scalar:
+        return 1 + 2 * cls._lag(options, count)

@@ -1,0 +1,33 @@
+"""Arithmetic that takes Python's numbers and tensors of one entry alike."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fastrfb import _graphs
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether reading a tensor's values costs no wait, and spoils no graph."""
+    return tensor.is_cpu and not (torch.compiler.is_compiling() or _graphs.recording())
+
+
+def where(condition: Any, a: Any, b: Any) -> Any:
+    """Return ``a`` if ``condition`` holds, and else ``b``."""
+    if isinstance(condition, Tensor):
+        return torch.where(condition, a, b)
+    return a if condition else b
+
+
+def clip(value: Any, low: Any = -math.inf, high: Any = math.inf) -> Any:
+    """Return the number between ``low`` and ``high`` that is nearest to ``value``."""
+    return where(value < low, low, where(value > high, high, value))
+
+
+def quotient(a: Any, b: Any, otherwise: Any) -> Any:
+    """Return a/b, or ``otherwise`` if that is not finite."""
+    if isinstance(a, Tensor) or isinstance(b, Tensor):
+        return torch.where((a / b).isfinite(), a / b, otherwise)
+    return a / b if b and math.isfinite(a / b) else otherwise
