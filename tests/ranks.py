@@ -1,5 +1,6 @@
 """Run by two gloo processes for test_distributed.py. Each lists the scenarios that it passed."""
 
+import itertools
 import sys
 import traceback
 from pathlib import Path
@@ -28,7 +29,7 @@ from torch.nn.parallel import DistributedDataParallel
 from tests import wrappers
 from tests.games import Nets, batches, close, flat, same
 from tests.lightning.helpers import Automatic, Memory, loader, trainer
-from tests.table import METHODS
+from tests.table import METHODS, REPRESENTATIVES, ROWS
 from torch_fastrfb import paired_groups, prox
 from torch_fastrfb.lightning import GAN, ConvergenceMonitor
 
@@ -174,8 +175,6 @@ def distributed_checkpoint(method):
 
 def attached(method):
     """Under FSDP2 and DDP, the model's file holds the average of one process, and resumes."""
-    if str(method) not in ("ReflectedAdam", "AroundAdam", "ReflectedSOAP", "ExtraGradient"):
-        return
 
     def build(wrap):
         torch.manual_seed(0)
@@ -250,7 +249,7 @@ def gan_module(method):
             drawn.append(super().noise(n))
             return drawn[-1]
 
-    alternating = METHODS.index(method) % 2 == 1
+    alternating = SOME.index(method) % 2 == 1
     model = Watched(*Nets().children(), 3, method.kind, average_decay=0.9, alternating=alternating)
     fit = on_two_ranks(accumulate_grad_batches=2, gradient_clip_val=1.0)
     fit.fit(model, loader([batch[:, :2] for batch in mine(batches(4))]))
@@ -262,30 +261,23 @@ def gan_module(method):
     assert not torch.equal(both[0][1], both[1][1]), "the ranks drew the same noise"
 
 
-SCENARIOS = (
-    ddp,
-    ddp_options,
-    fsdp2,
-    fsdp2_two_losses,
-    distributed_checkpoint,
-    attached,
-    zero_redundancy,
-    lightning_ddp,
-    gan_module,
-    accelerate,
-    fabric,
-)
+SOME = [*REPRESENTATIVES, ROWS["ReflectedSOAP"]]
+RUNS = [
+    *((scenario, method) for scenario in (fsdp2, distributed_checkpoint) for method in METHODS),
+    *itertools.product((ddp, ddp_options, fsdp2_two_losses, attached, zero_redundancy), SOME),
+    *itertools.product((lightning_ddp, gan_module, accelerate, fabric), SOME),
+]
+"""Sharding reaches into each rule's state. The rest sees only the optimizer's interface."""
 
 if __name__ == "__main__":
     rank = int(sys.argv[1])
     dist.init_process_group("gloo", f"file://{Path('store').resolve()}", rank=rank, world_size=2)
     with Path(f"rank-{rank}.txt").open("w", buffering=1) as passed:
-        for scenario in SCENARIOS:
-            for method in METHODS:
-                try:
-                    scenario(method)
-                except Exception:
-                    traceback.print_exc()
-                    sys.exit(f"{scenario.__name__} failed for {method}")
-                print(scenario.__name__, method, file=passed)
+        for scenario, method in RUNS:
+            try:
+                scenario(method)
+            except Exception:
+                traceback.print_exc()
+                sys.exit(f"{scenario.__name__} failed for {method}")
+            print(scenario.__name__, method, file=passed)
     dist.destroy_process_group()

@@ -5,11 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.ranks import SCENARIOS
-from tests.table import METHODS
+from tests.ranks import RUNS
 
 
-def test_every_scenario_for_every_optimizer():
+def test_every_scenario():
     shared = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "MASTER_ADDR": "127.0.0.1"}
     shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     with Path("log.txt").open("w") as log:
@@ -28,6 +27,6 @@ def test_every_scenario_for_every_optimizer():
             for process in ranks:
                 process.kill()
     assert codes == [0, 0], Path("log.txt").read_text()[-6000:]
-    expected = [f"{scenario.__name__} {method}" for scenario in SCENARIOS for method in METHODS]
+    expected = [f"{scenario.__name__} {method}" for scenario, method in RUNS]
     for rank in "01":
         assert Path(f"rank-{rank}.txt").read_text().splitlines() == expected

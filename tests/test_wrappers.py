@@ -7,8 +7,8 @@ from tests import wrappers
 
 
 @pytest.mark.parametrize("loop", [wrappers.with_accelerate, wrappers.with_fabric])
-def test_accumulation_and_resume(method, loop):
+def test_accumulation_and_resume(representative, loop):
     try:
-        wrappers.check("state", loop, method, "no")
+        wrappers.check("state", loop, representative, "no")
     finally:
         AcceleratorState._reset_state(reset_partial_state=True)

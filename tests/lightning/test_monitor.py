@@ -24,10 +24,10 @@ def logged(model, data, monitor, every=2, **options):
     }
 
 
-def test_values_match_the_optimizers_own(method):
-    model, nets = Automatic(method), Nets()
+def test_values_match_the_optimizers_own(representative):
+    model, nets = Automatic(representative), Nets()
     rows = logged(model, batches(4), ConvergenceMonitor(exact=True))
-    opt, expected = method(nets.groups()), {}
+    opt, expected = representative(nets.groups()), {}
     for step, batch in enumerate(batches(4)):
         nets.fit(opt, [batch])
         measures = {

@@ -27,29 +27,32 @@ def iterates(method, data):
     return found, flat(nets)
 
 
-def test_automatic_optimization_equals_a_plain_loop(method):
-    model, fit = Automatic(method), trainer(max_steps=5)
+def test_automatic_optimization_equals_a_plain_loop(representative):
+    model, fit = Automatic(representative), trainer(max_steps=5)
     fit.fit(model, loader(batches(9)))
     assert fit.fit_loop.epoch_loop.batch_progress.total.completed == 5
-    same(flat(model), iterates(method, batches(9)[:5])[1])
+    same(flat(model), iterates(representative, batches(9)[:5])[1])
 
 
-def test_accumulation(method):
-    model, halves = Automatic(method), [half for batch in batches(3) for half in batch.chunk(2)]
+def test_accumulation(representative):
+    model, halves = (
+        Automatic(representative),
+        [half for batch in batches(3) for half in batch.chunk(2)],
+    )
     trainer(accumulate_grad_batches=2).fit(model, loader(halves))
-    close(flat(model), iterates(method, batches(3))[1], 1e-8)
+    close(flat(model), iterates(representative, batches(3))[1], 1e-8)
 
 
-def test_16_mixed_with_its_scaler(method):
+def test_16_mixed_with_its_scaler(representative):
     model, nets, data = (
-        Automatic(method, torch.float32),
+        Automatic(representative, torch.float32),
         Nets(torch.float32),
         batches(4, torch.float32),
     )
     scaler = torch.amp.GradScaler("cpu", init_scale=256.0)
     plugin = MixedPrecision("16-mixed", "cpu", scaler)
     trainer(plugins=[plugin]).fit(model, loader(data))
-    opt, scaler = method(nets.groups()), torch.amp.GradScaler("cpu", init_scale=256.0)
+    opt, scaler = representative(nets.groups()), torch.amp.GradScaler("cpu", init_scale=256.0)
     for batch in data:
         opt.zero_grad()
         with plugin.forward_context():
@@ -60,7 +63,7 @@ def test_16_mixed_with_its_scaler(method):
     assert not torch.equal(flat(model), flat(Nets(torch.float32)))
 
 
-def test_modes_work_through_the_lightning_wrapper(method):
+def test_modes_work_through_the_lightning_wrapper(representative):
     class Swapping(Automatic):
         def on_train_batch_end(self, *_):
             wrapper = self.optimizers()
@@ -69,19 +72,19 @@ def test_modes_work_through_the_lightning_wrapper(method):
             self.seen.append(flat(self))
             wrapper.train()
 
-    trainer().fit(model := Swapping(method), loader(batches(3)))
-    same(model.seen, iterates(method, batches(3))[0][1:])
+    trainer().fit(model := Swapping(representative), loader(batches(3)))
+    same(model.seen, iterates(representative, batches(3))[0][1:])
 
 
-def test_evaluation_and_every_checkpoint_hold_the_iterate(method):
+def test_evaluation_and_every_checkpoint_hold_the_iterate(representative):
     data, once = batches(6), loader(batches(1))
-    expected, _ = iterates(method, data)
+    expected, _ = iterates(representative, data)
     savers = [
         ModelCheckpoint("val", "{step}", monitor="val", save_top_k=-1),
         ModelCheckpoint("step", "{step}", every_n_train_steps=1, save_top_k=-1),
         ModelCheckpoint("weights", "{step}", every_n_train_steps=5, save_weights_only=True),
     ]
-    model, fit = Automatic(method), trainer(IterateSwap(), *savers, val_check_interval=3)
+    model, fit = Automatic(representative), trainer(IterateSwap(), *savers, val_check_interval=3)
     fit.fit(model, loader(data), once)
     fit.test(model, once, verbose=False)
     same(model.seen, [expected[step] for step in (0, 3, 6, 6)])  # the first is the sanity check
@@ -97,7 +100,7 @@ def test_evaluation_and_every_checkpoint_hold_the_iterate(method):
 
     for path, done in (("val/step=3.ckpt", 3), ("step/step=4.ckpt", 4)):
         # Lightning starts an ordinary loader from its beginning, so the rest is moved there.
-        rest, model = loader(data[done:] + data[:done]), Automatic(method)
+        rest, model = loader(data[done:] + data[:done]), Automatic(representative)
         trainer(IterateSwap()).fit(model, rest, ckpt_path=path, weights_only=True)
         same(flat(model), expected[6])
 

@@ -1,6 +1,7 @@
 """What a release stored goes on as that release went on. See fixtures/write_format_*.py."""
 
 import copy
+import io
 import shutil
 from pathlib import Path
 
@@ -10,14 +11,15 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from tests.fixtures.write_format_1 import build, onward
+from tests.fixtures.write_format_3 import ATTACHED, fit, network
 from tests.games import close, same
-from tests.table import METHODS
+from tests.table import METHODS, ROWS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def entries(kind, **options):
-    files = {n: torch.load(FIXTURES / f"{kind}-format-{n}.pt", **options) for n in (1, 2)}
+    files = {n: torch.load(FIXTURES / f"{kind}-format-{n}.pt", **options) for n in (1, 2, 3)}
     return {f"{n} {name}": value for n, file in files.items() for name, value in file.items()}
 
 
@@ -44,7 +46,7 @@ def check(name, game, opt, whole=True):
     if "prox" in name:  # exactly feasible; a distributed checkpoint may round the other values
         pairs = zip(iterate, old_iterate, strict=True)
         assert all(new == old for new, old in pairs if whole or old in (0, -0.25, 0.35))
-    assert {group["format"] for group in opt.state_dict()["param_groups"]} == {3}
+    assert {group["format"] for group in opt.state_dict()["param_groups"]} == {4}
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -59,6 +61,28 @@ def test_state_dicts(name):
 @pytest.mark.parametrize("name", PICKLES)
 def test_pickled_optimizers(name):
     check(name, *copy.deepcopy(PICKLES[name]))
+
+
+@pytest.mark.parametrize("pickled", [False, True])
+@pytest.mark.parametrize("name", ATTACHED)
+def test_attached_models(name, pickled):
+    entry = torch.load(FIXTURES / "attached-format-3.pt", weights_only=False)[name]
+    stored = torch.load(io.BytesIO(entry["file"]), weights_only=False)
+    model, opt = network(ROWS[name])
+    if pickled:
+        model, opt = stored["whole"]
+        opt.attach(model)
+    else:
+        model.load_state_dict(stored["model"]), opt.load_state_dict(stored["opt"])
+        same(model.state_dict(), stored["model"])
+    expected = entry["onward"]
+    if pickled:  # that release's pickles lack the statistics of the average
+        expected = {key: expected[key] for key, _ in model.named_parameters()}
+    close(
+        {key: value for key, value in fit(model, opt, 15, 30).items() if key in expected},
+        expected,
+        1e-8,
+    )
 
 
 def through_dcp(game, opt, folder, name, **options):
@@ -84,7 +108,7 @@ def test_distributed_checkpoints(name):
 
 
 @pytest.mark.parametrize("flat", [False, True])
-@pytest.mark.parametrize("name", [name for name in PICKLES if name.startswith("2")])
+@pytest.mark.parametrize("name", [name for name in PICKLES if name.startswith("3")])
 def test_todays_distributed_checkpoints_in_either_mode(name, flat):
     (game, opt), (twin, twin_opt) = fresh(name), fresh(name)
     game.play(opt, 5)
