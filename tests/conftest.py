@@ -69,7 +69,9 @@ def representative(request):
     return request.param
 
 
-@pytest.fixture(params=[row for row in METHODS if not row.wraps], ids=str)
+@pytest.fixture(
+    params=[row for row in METHODS if row.kind.__module__.startswith("torch_")], ids=str
+)
 def built_in(request):
     """Every optimizer whose arguments and arithmetic are all this library's."""
     return request.param

@@ -34,6 +34,53 @@ def restarted_fast_rfb(F, J, z0, lr, restart, alpha, c):
         yield w, z
 
 
+def self_stepped_fast_rfb(F, J, z0, lr, gamma=1e-10):
+    """On the two vectors of ``Game``, which are a player each. ``lr`` is a factor."""
+
+    def by_player(values):
+        return torch.stack([part.square().sum() for part in values.split([3, 2])])
+
+    def spread(values):
+        return values.repeat_interleave(torch.tensor([3, 2]))
+
+    g, z = F(z0), J(z0, 1e-300)
+    origin, w, r, past = z, z, 0 * z, z0
+    steepest, farthest = by_player(g), torch.zeros(2, dtype=z.dtype)
+    share, capped_for, k, opening, latest = 1 / steepest, 0, 1, 0, 0
+    for total in count(2):
+        step = lr * gamma * spread(share)
+        z_old, z = z, J(w + r - step * g, step)
+        r = w + r - z
+        w = z + k / (k + 3) * (z - z_old) - 1.55 / (k + 3) * r
+        yield w, z
+        g_old, g, early = g, F(w), capped_for < 30
+        if early:
+            steepest = steepest.maximum(by_player(g))
+            share = 1 / steepest
+        farthest = farthest.maximum(by_player(w - origin))
+        cap = (
+            0.48
+            * ((by_player(w - past) / share).sum() / (by_player(g - g_old) * share).sum()).sqrt()
+        )
+        wanted = gamma * (2 if early else 1 + 1 / (capped_for - 20))
+        gamma, past, capped_for = (
+            min(wanted, cap),
+            w,
+            capped_for + bool(capped_for or wanted >= cap),
+        )
+        now = (by_player(r / step) * share).sum().sqrt()
+        if now <= 0.2 * opening or latest < now <= 0.5 * opening or k >= 0.36 * total:
+            if not early:
+                factor = (farthest / share)[0] / (farthest / share).prod().sqrt()
+                share = share * factor.clamp(1 / 4, 4) ** torch.tensor([1, -1])
+            k = 0
+            now = opening = (by_player(r / step) * share).sum().sqrt()
+        k, latest = k + 1, now
+        ratio = lr * gamma * spread(share) / step
+        ratio = ratio.clamp(max=1) if early else ratio
+        w, r = z + ratio * (w - z), ratio * r
+
+
 def fast_ogda(F, J, z0, lr, alpha=3):
     z_old, z, v = z0, z0, F(z0)
     for k in count(1):

@@ -12,6 +12,8 @@ COUPLING = torch.tensor([[0.9, -0.4, 0.2], [0.3, 0.8, -0.5]], dtype=torch.float6
 class Game:
     """min over x in R³, max over y in R², of a non-linear convex-concave function."""
 
+    coupling = COUPLING  # for the games in the fixtures' pickles
+
     def __init__(self, dtype=torch.float64, device=None):
         self.x = torch.tensor([1.0, -0.7, 0.05], dtype=dtype, device=device, requires_grad=True)
         self.y = torch.tensor([0.3, -0.2], dtype=dtype, device=device, requires_grad=True)

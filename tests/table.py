@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 
 import torch_fastrfb as lib
 from tests import formulas as f
+from torch_fastrfb.optim import scalar
+from torch_fastrfb.optim.methods.fast import FastState
 
 
 @dataclass
@@ -41,7 +44,11 @@ class Row:
     @property
     def adaptive(self):
         """Whether one norm over all parameters steers the rule."""
-        return self.formula in (f.golden_ratio, f.restarted_fast_rfb, f.minimax)
+        return self.kind is FindsItsStep or self.formula in (
+            f.golden_ratio,
+            f.restarted_fast_rfb,
+            f.minimax,
+        )
 
 
 class AroundAdam(lib.Reflected):
@@ -56,6 +63,21 @@ class AroundAdam(lib.Reflected):
             adam |= {"fused": True, "foreach": False, "capturable": False}
         inner = torch.optim.Adam(params, lr if capturable else float(lr), **adam)
         super().__init__(inner, horizon, simultaneous, reflection=reflection, capturable=capturable)
+
+
+class Hurried(FastState):
+    gamma: torch.Tensor = scalar(0.5)
+
+
+class FindsItsStep(lib.FastRFB, elementwise=True):
+    """``FastRFB`` without an lr. Its first step is long, so that a short test sees it move."""
+
+    state_type = Hurried
+
+    def __init__(self, params, lr=0.05, **options):
+        super().__init__(params, **options)
+        for group in (self.defaults, *self.param_groups):
+            group["lr"] = lr
 
 
 METHODS = [
@@ -78,6 +100,7 @@ METHODS = [
     Row(lib.GDA, f.gda),
     Row(lib.GoldenRatio, f.golden_ratio, {"max_step": 0.4}),
     Row(lib.FastRFB, f.restarted_fast_rfb, {"restart": True, "alpha": 5, "c": 3.5}, "-restart"),
+    Row(FindsItsStep, partial(f.self_stepped_fast_rfb, gamma=1.0)),
     Row(lib.FastRFBAdam, f.adam_scaled(f.fast_rfb), {"betas": (0.0, 0.99), "alpha": 6, "c": 4}),
     Row(lib.FastOGDAAdam, f.adam_scaled(f.fast_ogda), {"betas": (0.3, 0.9), "alpha": 4}),
     Row(lib.ExtraAdam, f.adam_scaled(f.extragradient), {"betas": (0.5, 0.9), "weight_decay": 0.1}),
@@ -94,6 +117,6 @@ METHODS = [
 
 ROWS = {str(row): row for row in METHODS}
 REPRESENTATIVES = [
-    ROWS[name] for name in ("FastRFB-restart", "FRB", "ExtraAdam", "Minimax", "AroundAdam")
+    ROWS[name] for name in ("FindsItsStep", "FRB", "ExtraAdam", "Minimax", "AroundAdam")
 ]
 """With an offset and norms, without an offset, with two gradients, with bases, and wrapped."""

@@ -35,6 +35,9 @@ CHECKS = {
         lambda w: w["plain"] < 0.7 and abs(w["constrained"] - 0.9) < 0.01,
     ),
     "adversarial_autoencoder": ({"steps": 400}, lambda errors: errors[0] < 0.7 * errors[1]),
+    "self_play": ({"steps": 1000}, lambda gaps: gaps["Minimax"] < gaps["Adam"] / 3),
+    "lightning_transport": ({"steps": 400}, lambda unexplained: unexplained < 0.02),
+    "papers_problem": ({"n": 10}, lambda x: (x - torch.arange(-4, 6)).abs().max() < 0.01),
     "qp_layer": ({"steps": 60}, lambda errors: errors[1] < errors[0] / 10),
     "denoising": ({"side": 64}, lambda psnr: psnr["denoised"] > psnr["noisy"] + 4),
     "enclosing_circle": ({}, lambda pair: pair[0] == pytest.approx(pair[1], abs=1e-5)),
@@ -46,7 +49,8 @@ def test_example(path):
     arguments, check = CHECKS[path.stem]
     result = runpy.run_path(str(path))["main"](**arguments)
     assert check(result), result
-    assert Path(f"{path.stem}.png").stat().st_size > 1000
+    if ".png" in path.read_text():
+        assert Path(f"{path.stem}.png").stat().st_size > 1000
 
 
 def test_the_check_tells_digits_from_a_collapse_and_from_noise():

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from tests.games import close
-from torch_fastrfb import cones, prox
+from torch_fastrfb import FastRFB, cones, prox
+from torch_fastrfb.solvers import ConeProgram, Quadratic, solve
 
 A = torch.tensor([[1.0, 2, 0, -1], [0, 1, 1, 3]]).double()
 b = torch.tensor([1.0, -0.5]).double()
@@ -48,6 +49,14 @@ SETS = [
         [at_least_zero(lambda u: 1.5 - (np.indices([2] * 4).reshape(4, -1).T * 2 - 1) @ u)],
     ),
     (prox.Simplex(2), [at_least_zero(lambda u: u), zero(lambda u: u.sum() - 2)]),
+    (
+        prox.Simplex(1, lower=LOWER.clamp(min=-0.5), upper=0.6),
+        [
+            at_least_zero(lambda u: np.r_[u - [-0.5, 0, 0.2, -0.5], 0.6 - u]),
+            zero(lambda u: u.sum() - 1),
+        ],
+    ),
+    (prox.Simplex(lower=0.1), [at_least_zero(lambda u: u - 0.1), zero(lambda u: u.sum() - 1)]),
     (prox.AffineSet(A, b), [zero(lambda u: A.numpy() @ u - b.numpy())]),
     (cones.SecondOrder(), [at_least_zero(lambda u: u[0] - np.linalg.norm(u[1:]))]),
     (
@@ -63,6 +72,7 @@ CONES = [
     cones.Product((cones.Zero(), 1), (cones.SecondOrder(), 3)),
 ]
 CONJUGATES = [  # each with f* in closed form, or as the set that it is the indicator of
+    (prox.Simplex(upper=0.4), lambda u: np.sort(u) @ [0, 0.2, 0.4, 0.4], []),
     (prox.L1(0.7), None, [at_least_zero(lambda u: np.r_[0.7 - u, 0.7 + u])]),
     (prox.GroupL2(0.7), None, [at_least_zero(lambda u: 0.49 - u @ u)]),
     (prox.NonNegative(), None, [at_least_zero(lambda u: -u)]),
@@ -198,3 +208,33 @@ def test_far_points_land_on_the_boundary_in_float32(operator):
 def test_bad_arguments(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_capped_simplex_keeps_its_bounds_exactly_in_each_block(dtype):
+    capped, x = prox.Simplex(dim=0, upper=0.01), 100 * torch.randn(500, 3, dtype=dtype)
+    found = capped(x)
+    assert (found.min(), found.max()) == (0, torch.tensor(0.01, dtype=dtype))
+    close(found.sum(0), torch.ones(3, dtype=dtype), 20 * torch.finfo(dtype).eps)
+    close(found[:, 1], prox.Simplex(upper=0.01)(x[:, 1]), 20 * torch.finfo(dtype).eps)
+    close(capped.subgradient(found, x - found), x - found, 1e3 * torch.finfo(dtype).eps)
+
+
+def test_a_simplex_that_its_bounds_leave_empty_is_refused():
+    for bounds in ({"upper": 0.3}, {"lower": 0.4}):
+        with pytest.raises(ValueError, match="must enclose the radius"):
+            FastRFB([torch.ones(3)], prox=prox.Simplex(**bounds))
+    with pytest.raises(ValueError, match="lower <= upper"):
+        prox.Simplex(lower=0.2, upper=0.1)
+    with pytest.raises(ValueError, match="finite lower"):
+        prox.Simplex(lower=-math.inf)
+
+
+def test_solve_takes_a_capped_simplex_and_its_gradient_is_the_worst_weights():
+    losses = torch.tensor([0.3, 2.0, -1.0, 0.9, 0.5]).double().requires_grad_()
+    nothing = torch.zeros(0, 5).double()
+    problem = ConeProgram(
+        nothing, nothing[:, 0], cones.Zero(), prox.Simplex(upper=0.4), Quadratic(None, -losses)
+    )
+    solve(problem, differentiable=True).objective.backward()
+    close(losses.grad, -torch.tensor([0, 0.4, 0, 0.4, 0.2]).double(), 1e-6)

@@ -1,7 +1,7 @@
 """The private names of torch and Lightning that this library needs.
 
 Each has a fallback, or an error that says what to do. The ``torch._foreach`` functions, which torch
-documents despite their names, are in ``optim/vector.py`` and ``_graphs.py``.
+documents despite their names, are otherwise in ``optim/vector.py``.
 """
 
 import functools
@@ -57,6 +57,11 @@ _dispatch_mode = _find("torch", "_C._get_dispatch_mode", lambda key: None)
 _TRACING = _find("torch", "_C._TorchDispatchModeKey.PROXY", None)
 DispatchMode: Any = _find("torch.utils._python_dispatch", "TorchDispatchMode", object)
 """The base of a context that sees every operation."""
+
+
+def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """Copy tensors of one device and dtype with one launch."""
+    torch._foreach_copy_(targets, sources)
 
 
 def is_tracing() -> bool:

@@ -67,7 +67,7 @@ def copy(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
             into.append(target)
             out_of.append(source)
     for into, out_of in alike.values():
-        torch._foreach_copy_(into, out_of)
+        _compat.copy_each(into, out_of)
 
 
 def record(function: Callable[[], R], device: torch.device) -> Callable[[], R]:

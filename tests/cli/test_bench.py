@@ -102,6 +102,7 @@ def test_fast_ogda_ranks_first_as_in_its_figure():
         (["layers", "--batch=3", "--unknowns=100", "--rounds=1"], []),
         (["programs", "--batch=3", "--looped=1", "--nonzeros=1000"], []),
         (["tuned", "--task=gaussian", "--steps=10", "--report_seeds=1", "--tuning_seeds=1"], []),
+        (["convex", "--max_gradients=30", "--problems=[leduc, cvar, denoising]"], []),
         (["auto", "--max_iter=40"], ["auto.png"]),
         *(
             (

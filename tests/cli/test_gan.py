@@ -157,7 +157,9 @@ def test_resume_keeps_the_saved_settings(capsys):
     assert (stored["global_step"], stored["hyper_parameters"]["width"]) == (2 * (1797 // 64), 2)
 
 
-@pytest.mark.parametrize("folder", ["run-format-1", "run-optimizer-format-2", "run-optimizer-format-3"])
+@pytest.mark.parametrize(
+    "folder", ["run-format-1", "run-optimizer-format-2", "run-optimizer-format-3"]
+)
 def test_a_run_folder_of_an_earlier_release_resumes(folder):
     fixtures = Path(__file__).parents[1] / "fixtures"
     shutil.copytree(fixtures / folder, "run")

@@ -42,6 +42,10 @@ def test_values_match_the_optimizers_own(representative):
             for tag, measure in measures.items()
             for player in PLAYERS
         }
+        for player in ("generator", "discriminator"):
+            expected[step] |= {f"{k}/{player}": float(v) for k, v in opt.adapted(player).items()}
+    assert ("reflection/generator" in rows[1]) == (str(representative) == "Minimax")
+    assert ("step_size/generator" in rows[1]) == (str(representative) == "FindsItsStep")
     assert rows == {step: pytest.approx(expected[step], rel=1e-5) for step in (1, 3)}
     same(flat(model), flat(nets))
 

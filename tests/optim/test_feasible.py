@@ -95,6 +95,6 @@ def test_a_constant_in_the_losses_changes_nothing(proximal, flat):
     close(run(10.0), run(0.0), 1e-9)
 
 
-def test_a_negative_lr_names_the_remedy(method):
+def test_a_negative_lr_names_the_remedy(built_in):
     with pytest.raises(ValueError, match="maximize=True"):
-        method([{"params": [torch.ones(1)], "lr": -0.02}])
+        built_in([{"params": [torch.ones(1)], "lr": -0.02}])

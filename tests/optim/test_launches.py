@@ -112,6 +112,7 @@ ANY_SHAPES = [
 ]
 ONE_SHAPE = [
     prox.AffineSet(torch.ones(1, 16), torch.ones(1)),
+    prox.Simplex(upper=0.3),
     cones.SecondOrder(),
     cones.PositiveSemidefinite(),
 ]

@@ -129,7 +129,8 @@ def test_any_rule_can_take_soaps_step(rule):
 
     target, param = gradients((4, 3), 1)[0], torch.zeros(4, 3).double()
     opt = Whitened([param], lr=0.03, damping=0.05)
-    for _ in range(400 * opt.gradients_per_iteration):
+    for k in range(400):
+        opt.param_groups[0]["lr"] = 0.06 * (1 - k / 400)
         param.grad = param - target
         opt.step()
     assert (opt.iterates()[param] - target).norm() < 0.05 * target.norm()

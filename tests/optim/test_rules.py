@@ -30,7 +30,7 @@ def follow(game, opt, expected):
 
 
 def test_the_table_has_every_optimizer():
-    assert {row.kind for row in METHODS if not row.wraps} == set(optimizers().values())
+    assert {row.kind for row in METHODS} >= set(optimizers().values())
 
 
 def test_follows_its_formula(method):

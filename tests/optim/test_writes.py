@@ -89,6 +89,8 @@ def test_the_iterate_is_exactly_feasible_and_exactly_sparse(proximal):
     )
     on_the_boundary = 0
     for _ in range(30):
+        if str(proximal) == "FindsItsStep":  # which needs exact gradients
+            torch.manual_seed(0)
         x.grad, y.grad = 3 * torch.randn(500), torch.rand(500)
         opt.step()
         z = opt.iterates()

@@ -165,7 +165,7 @@ def test_every_method_with_its_default_steps(name):
 
 
 def test_a_rule_in_the_solver_is_the_optimizer(built_in):
-    if str(built_in) == "ReflectedSOAP":
+    if built_in.whitens:
         pytest.skip("solve refuses it")
     problem = small_program()
     x, y = (part.clone() for part in problem.start)

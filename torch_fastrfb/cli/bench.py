@@ -23,6 +23,7 @@ BENCHMARKS = {
     "projected": "papers.projected:projected",
     "rates": "papers.rates:rates",
     "auto": "ours.automatic:automatic",
+    "convex": "ours.convex.contest:convex",
     "gan": "ours.gan.contest:gan",
     "gan-summary": "ours.gan.summary:summary",
     "tuned": "ours.tuned.contest:tuned",

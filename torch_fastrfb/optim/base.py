@@ -24,6 +24,7 @@ from torch_fastrfb.optim._engine import (
     refreshes,
     routing,
     shards,
+    steering,
     stepping,
     tallies,
 )
@@ -298,7 +299,8 @@ class GameOptimizer(Rule[S, T], Optimizer):
     def adapted(self, group: str | None = None) -> dict[str, Tensor]:
         """Return what the method has set by itself for the first player, or for the one named.
 
-        That is ``"reflection"`` under ``reflection="auto"``. Before a step there is nothing.
+        That is ``"reflection"`` under ``reflection="auto"``, and ``"step_size"`` for a ``FastRFB``
+        without lr, which here waits for the device to look for noise. Before a step it is empty.
         """
         return next(iter(self._adapted_by_parameter(group).values()), {})
 
@@ -306,7 +308,8 @@ class GameOptimizer(Rule[S, T], Optimizer):
         found: dict[Tensor, dict[str, Tensor]] = {}
         for bucket in self._started(self._groups(group)):
             if bucket.layout.scalars and not bucket.frozen:
-                values = bucket.rule._adapted(bucket.state(), bucket.last_step())
+                steering.warn(bucket.rule, s := bucket.state())
+                values = bucket.rule._adapted(s, bucket.last_step())
                 found |= dict.fromkeys(bucket.params, values)
         return found
 
@@ -323,6 +326,8 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
         for bucket in self._counted():
             refreshes.warn_if_forgotten(bucket)
+        if any("doubt" in state for state in self._states.values()):
+            self._adapted_by_parameter()  # which warns of noise
         with self.register_state_dict_post_hook(encode, prepend=True):
             return super().state_dict()
 

@@ -14,6 +14,11 @@ def on_host(tensor: Tensor) -> bool:
     return tensor.is_cpu and not (torch.compiler.is_compiling() or _graphs.recording())
 
 
+def read(value: Tensor) -> Any:
+    """Return a tensor of one entry as a number, which is quicker to work with, if that is free."""
+    return value.item() if on_host(value) else value
+
+
 def where(condition: Any, a: Any, b: Any) -> Any:
     """Return ``a`` if ``condition`` holds, and else ``b``."""
     if isinstance(condition, Tensor):
@@ -22,8 +27,12 @@ def where(condition: Any, a: Any, b: Any) -> Any:
 
 
 def clip(value: Any, low: Any = -math.inf, high: Any = math.inf) -> Any:
-    """Return the number between ``low`` and ``high`` that is nearest to ``value``."""
-    return where(value < low, low, where(value > high, high, value))
+    """Return the nearest number from ``low`` to ``high``, which are tensors only if it is."""
+    if not isinstance(value, Tensor):
+        return min(max(value, low), high)
+    if isinstance(low, Tensor) == isinstance(high, Tensor):
+        return value.clamp(low, high)
+    return value.clamp(min=low).clamp(max=high)
 
 
 def quotient(a: Any, b: Any, otherwise: Any) -> Any:

@@ -139,6 +139,11 @@ class Rule(EarlierRule, Generic[S, T]):
         """Return what the rule has set for itself and a user may want to watch, by name."""
         return {}
 
+    @classmethod
+    def _complaint(cls, s: S) -> str | None:
+        """Say what the user should be warned of, if anything. This may wait for the device."""
+        return None
+
     # What follows is derived from the declarations, and seldom overridden.
 
     @classmethod

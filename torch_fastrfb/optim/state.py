@@ -41,9 +41,9 @@ def zeros(*, scaled: bool = True, key: str | None = None, when: Condition | None
     return Field("filled", 0.0, scaled, key, when)
 
 
-def point() -> Any:
-    """Declare a buffer that starts as a copy of the parameters."""
-    return Field("point")
+def point(*, when: Condition | None = None) -> Any:
+    """Declare a buffer that starts as a copy of the parameters. See :func:`zeros`."""
+    return Field("point", when=when)
 
 
 def scalar(

@@ -253,7 +253,7 @@ def _batches(prox: Prox, parts: Sequence[Tensor]) -> Iterator[tuple[list[int], _
     """Yield the tensors that can go together. Any that are left out go one at a time."""
     filled = [index for index, part in enumerate(parts) if part.numel()]
     core = prox.primal if isinstance(prox, Conjugate) else prox
-    if is_built_in(prox) and isinstance(core, Blockwise):
+    if is_built_in(prox) and isinstance(core, Blockwise) and core._pads:
         for indices in _similar_widths({i: _width(core, parts[i]) for i in filled}, parts):
             yield indices, _Padded(prox, core, [parts[i] for i in indices])
     elif is_built_in(prox) or (prox.separable and _probe(prox, parts)):

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,6 +18,11 @@ class Blockwise(Prox):
     dim: Dim
     padding = 0.0
     """An entry that may be added to a block without changing the result for the others."""
+
+    @property
+    def _pads(self) -> bool:
+        """Whether blocks of several lengths may be filled up with ``padding``."""
+        return True
 
     def by_rows(self) -> "Blockwise":
         """Return this prox with the rows of a matrix as its blocks."""
@@ -35,6 +41,14 @@ class Blockwise(Prox):
 
     def _max(self, x: Tensor) -> Tensor:
         return x.amax(() if self.dim is None else self.dim, keepdim=True)
+
+    def _on_rows(self, function: Callable[..., Tensor], x: Tensor, *others: Tensor) -> Tensor:
+        """Apply a function of matrices, whose rows are the blocks of ``x`` and of the others."""
+        dims = block_dims(self.dim, x.ndim)
+        last, width = tuple(range(-len(dims), 0)), math.prod(x.shape[dim] for dim in dims)
+        moved = [each.expand_as(x).movedim(dims, last) for each in (x, *others)]
+        result = function(*(each.reshape(-1, width) for each in moved))
+        return result.view(moved[0].shape).movedim(last, dims)
 
     def _level(self, x: Tensor, total: float, always: Tensor | None = None) -> Tensor:
         """Solve Σ (x − μ)₊ = total for μ in each block; ``always`` entries count unclipped.

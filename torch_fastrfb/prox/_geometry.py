@@ -56,6 +56,8 @@ def _growth(prox: Prox, v: Tensor, of_conjugate: bool) -> Growth:
     if isinstance(prox, sets.AffineSet):
         across = prox._across(v, 0.0)
         return Growth(across, across * prox(zero)) if of_conjugate else Growth(v - across, zero)
+    if isinstance(prox, sets.Simplex) and not prox._pads and of_conjugate:
+        return Growth(v, v * prox._vertex(v))
     if isinstance(prox, sets.L2Ball | sets.L1Ball | sets.Simplex) and of_conjugate:
         peak = prox._max(v if isinstance(prox, sets.Simplex) else v.abs())
         return Growth(v, prox.radius * (prox._norm(v) if isinstance(prox, sets.L2Ball) else peak))

@@ -35,6 +35,10 @@ def encode(prox: Any) -> dict[str, Any]:
         primal = encode(prox.primal)
         return primal if primal == _CUSTOM else {"kind": "Conjugate", "primal": primal}
     arguments = {f.name: getattr(prox, f.name) for f in dataclasses.fields(prox) if f.init}
+    if isinstance(prox, sets.Simplex):  # earlier releases' checkpoints have no bounds
+        arguments = {
+            name: value for name, value in arguments.items() if value is not None or name == "dim"
+        }
     return {"kind": type(prox).__name__, **arguments}
 
 

@@ -56,6 +56,9 @@ class Rowwise(_Wrapper):
     def subgradient(self, x: Tensor, target: Tensor) -> Tensor:
         return torch.vmap(self.inner.subgradient)(x, target)
 
+    def _refuse_size(self, like: Tensor) -> None:
+        self.inner._refuse_size(like[0])
+
     def block_mean(self, scale: Tensor) -> Tensor:
         def spread(row: Tensor) -> Tensor:
             return self.inner.block_mean(row).expand_as(row)

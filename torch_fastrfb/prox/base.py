@@ -107,6 +107,9 @@ class Prox(ABC):
             if isinstance(inner, Prox):
                 inner._refuse_if_empty()
 
+    def _refuse_size(self, like: Tensor) -> None:  # noqa: B027
+        """Raise ValueError if f has no point of this shape."""
+
     def _conjugate_subgradient(self, y: Tensor, target: Tensor) -> Tensor:
         """Return the element of ∂f*(y) nearest to ``target``."""
         raise NotImplementedError(f"{self!r} has no closed form for its conjugate")
@@ -154,6 +157,9 @@ class Conjugate(Prox):
 
     def conjugate(self) -> Prox:
         return self.primal
+
+    def _refuse_size(self, like: Tensor) -> None:
+        self.primal._refuse_size(like)
 
 
 class Indicator(Prox):
@@ -219,5 +225,6 @@ def check_fits(prox: Prox, like: Tensor, name: str = "prox", batch: bool = False
         raise ValueError(f"{problem}: {error}") from error
     if not isinstance(result, Tensor) or result.shape != like.shape:
         raise ValueError(f"{problem}: it must return a tensor of the shape it is given")
+    prox._refuse_size(dummy)
     if _compat.version(dummy):
         raise ValueError(f"{name} ({type(prox).__name__}) changes its input; return a new tensor")

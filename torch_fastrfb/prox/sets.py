@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,7 +11,12 @@ from torch import Tensor
 from torch_fastrfb._arrays import from_numpy
 from torch_fastrfb._checks import number
 from torch_fastrfb.prox._blocks import Blockwise, Dim, check_dim, soft_threshold
+from torch_fastrfb.prox._bounded import best_vertex, shifted_to_sum
 from torch_fastrfb.prox.base import Indicator, Scalar, rounding
+
+
+def _like(bound: Scalar, x: Tensor) -> Tensor:
+    return bound.to(x) if isinstance(bound, Tensor) else x.new_full((), bound)
 
 
 @dataclass(eq=False)
@@ -68,10 +74,7 @@ class Box(Indicator):
         return lambda y: y - y.clamp(lower, upper)
 
     def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        def like_x(bound: Scalar) -> Tensor:
-            return bound.to(x) if isinstance(bound, Tensor) else x.new_full((), bound)
-
-        return like_x(self.lower), like_x(self.upper)
+        return _like(self.lower, x), _like(self.upper, x)
 
     def _normal(self, x: Tensor, target: Tensor) -> Tensor:
         lower, upper = self._bounds(x)
@@ -148,29 +151,94 @@ class L1Ball(_Ball):
         return torch.where(self._max(y.abs()) > 0, face, self(target))
 
 
+@dataclass(eq=False)
 class Simplex(_Ball):
-    """The set x ≥ 0, Σ block = radius, for the slices along ``dim`` (None: the whole tensor).
+    """The set Σ block = radius, for the slices along ``dim`` (None: the whole tensor), with x ≥ 0.
+
+    ``lower`` replaces that bound of 0, and ``upper`` adds a cap. Each is a number, or a tensor that
+    broadcasts against x. The weights of CVaR at level α over n losses have ``upper=1/(α·n)``.
 
     Example:
         >>> Simplex()(torch.tensor([1.0, 0.5, -1.0]))
         tensor([0.7500, 0.2500, 0.0000])
+        >>> Simplex(upper=0.6)(torch.tensor([1.0, 0.5, -1.0]))
+        tensor([0.6000, 0.4000, 0.0000])
     """
 
+    lower: Scalar | None = field(default=None, kw_only=True)
+    upper: Scalar | None = field(default=None, kw_only=True)
     padding = -math.inf
     _flat = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self._pads:
+            box = Box(
+                0.0 if self.lower is None else self.lower,
+                math.inf if self.upper is None else self.upper,
+            )
+            box._refuse_if_empty()
+            if not torch.as_tensor(box.lower).isfinite().all():
+                raise ValueError(f"Simplex needs a finite lower bound, got {self.lower}")
+            self.lower = None if self.lower is None else box.lower
+            self.upper = None if self.upper is None else box.upper
+
+    @property
+    def _pads(self) -> bool:
+        return self.lower is None and self.upper is None
+
+    def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return finite bounds in the shape of ``x``."""
+        lower = _like(0.0 if self.lower is None else self.lower, x).expand_as(x)
+        most = lower + (self.radius - self._sum(lower)).clamp(min=0)
+        # The implied bound is doubled, so that no point of the set lies on it.
+        most = 2 * most - lower + self.radius
+        return lower, most if self.upper is None else most.minimum(_like(self.upper, x))
+
+    def _refuse_size(self, like: Tensor) -> None:
+        if self._pads or like.is_meta:
+            return
+        lower, upper = map(self._sum, self._bounds(like))
+        slack = rounding(like) * self.radius
+        if (lower > self.radius + slack).any() or (upper < self.radius - slack).any():
+            raise ValueError(
+                f"Simplex is empty for a tensor of shape {tuple(like.shape)}: the sums of "
+                f"a block's bounds must enclose the radius, {self.radius:g}"
+            )
+
+    def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        return (
+            self._onto_simplex(x) if self._pads else self._shifted(x, *self._bounds(x), self.radius)
+        )
+
+    def _shifted(self, x: Tensor, lower: Tensor, upper: Tensor, total: Scalar) -> Tensor:
+        return self._on_rows(partial(shifted_to_sum, total=total), x, lower, upper)
+
+    def _vertex(self, y: Tensor) -> Tensor:
+        """Return a point of the set at which ⟨y, ·⟩ is largest."""
+        return self._on_rows(partial(best_vertex, total=self.radius), y, *self._bounds(y))
 
     def _along(self, grad: Tensor) -> Tensor:
         return grad - self.block_mean(grad)
 
-    def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
-        return self._onto_simplex(x)
-
     def _normal(self, x: Tensor, target: Tensor) -> Tensor:
-        level = self._level(target, 0.0, x > 0)
-        return torch.where(x > 0, level, torch.minimum(target, level))
+        if self._pads:
+            level = self._level(target, 0.0, x > 0)
+            return torch.where(x > 0, level, torch.minimum(target, level))
+        # Take away the nearest direction that keeps the sum and respects the bounds that x is on.
+        (lower, upper), far = self._bounds(x), 2 * self._max(target.abs())
+        return target - self._shifted(target, -far * (x > lower), far * (x < upper), 0.0)
 
     def _conjugate_subgradient(self, y: Tensor, target: Tensor) -> Tensor:
-        return self._onto_face(y, target)
+        if self._pads:
+            return self._onto_face(y, target)
+        # Only entries that tie with the worst one that is filled can trade weight.
+        (lower, upper), vertex = self._bounds(y), self._vertex(y)
+        level = -self._max(torch.where(vertex > lower + rounding(y) * self.radius, -y, -math.inf))
+        tied = (y - level).abs() <= rounding(y) * (self._max(y.abs()) + 1)
+        return self._shifted(
+            target, lower.where(tied, vertex), upper.where(tied, vertex), self.radius
+        )
 
 
 @dataclass(eq=False)

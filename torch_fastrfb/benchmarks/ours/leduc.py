@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 RANKS, ACTIONS = range(3), "fcr"
 """Fold; check or call; raise."""
@@ -72,6 +73,20 @@ class Leduc:
         """Return the plan of a policy, given as finite log probabilities."""
         plan = (self.paths[player] @ log_policy.flatten()).exp()
         return torch.cat([plan[:1], plan[1:] * self.legal[player].flatten()])
+
+    def bounds(self, player: int) -> Tensor:
+        """Return the most that a plan may give each sequence, leaving aside the bound of 1."""
+        legal = pad(self.legal[player].flatten(), (1, 0), value=True)
+        return torch.where(legal, torch.inf, 0.0).to(self.payoff)
+
+    def inconsistency(self, player: int, plan: Tensor) -> Tensor:
+        """Return how far it is from starting at 1, and from sharing out each parent."""
+        return torch.cat([plan[:1] - 1, plan[1:].view(-1, 3).sum(1) - plan[self.parents[player]]])
+
+    def consistent(self, player: int, weights: Tensor) -> Tensor:
+        """Return the plan that plays each action in proportion to its sequence's weight."""
+        shares = (weights[1:].view(-1, 3) + 1e-30) * self.legal[player]
+        return self.plan(player, (shares / shares.sum(1, keepdim=True)).log().clamp(min=-1e4))
 
     def best_response(self, player: int, others_plan: Tensor) -> float:
         """Return the most that ``player`` can expect to win."""

@@ -79,7 +79,7 @@ def decode(
         own: Group = {key: live[key] for key in ("params", "fused", "capturable") if key in live}
         own["method"] = rule.__name__
         group = (
-            {key: live[key] for key in live if key != "decoupled_weight_decay"}
+            {key: live[key] for key in live if key not in ("decoupled_weight_decay", "finds_step")}
             | copy.deepcopy(saved)
             | own
         )

@@ -103,6 +103,11 @@ class Block:
         """Return the pairs whose inner products steer the player."""
         return self.rule._survey(self.w, self.gradient(), self.s, self.t, self.proxes)
 
+    def follow_lr(self) -> None:
+        """Do :func:`follow_lr` now, and not within :meth:`advance`."""
+        follow_lr(self.rule, self.w, self.s, self.t, self.changes)
+        self.changes = self.changes._replace(lr_ratio=None)
+
     def advance(self) -> None:
         """Call :func:`advance` in the way that suits these tensors."""
         raise NotImplementedError
@@ -111,11 +116,10 @@ class Block:
 def consume(blocks: Sequence[Block]) -> None:
     """Take one gradient: set the rule's scalars from all blocks together, then advance each."""
     adaptive = [block for block in blocks if block.scalars]
-    for block in adaptive:
-        follow_lr(block.rule, block.w, block.s, block.t, block.changes)
-        block.changes = block.changes._replace(lr_ratio=None)
     if steered := [block for block in adaptive if block.steers]:
-        steering.steer(steered)
+        steering.steer(steered)  # while w is still where the gradient was taken
+    for block in adaptive:
+        block.follow_lr()
     if others := [block for block in adaptive if not block.steers]:
         _adapt(others)
     for block in blocks:

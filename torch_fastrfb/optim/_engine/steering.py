@@ -1,5 +1,6 @@
 """Numbers that a rule sets for each player, from inner products over all of its tensors."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, Protocol
 
@@ -37,6 +38,8 @@ def steer(members: Sequence[Member]) -> None:
     players: dict[Hashable, list[Member]] = {}
     for member in members:
         players.setdefault(member.player, []).append(member)
+    by_seniority = sorted(players.items(), key=lambda item: -max(m.seniority for m in item[1]))
+    players = dict(by_seniority)
     leaders = [max(own, key=lambda member: member.seniority) for own in players.values()]
     like: Tensor = getattr(leaders[0].s, leaders[0].scalars[0])
     on_host = numbers.on_host(like)
@@ -56,7 +59,13 @@ def steer(members: Sequence[Member]) -> None:
                 if on_host:
                     getattr(member.s, name).fill_(value)
                 else:
-                    setattr(member.s, name, value.to(member.params[0].device))
+                    setattr(member.s, name, value.to(member.params[0].device, copy=True))
+
+
+def warn(rule: type[Rule], s: State) -> None:
+    """Pass on what a rule has to complain of. Python shows a warning from one line only once."""
+    if complaint := rule._complaint(s):
+        warnings.warn(complaint, RuntimeWarning, stacklevel=1)
 
 
 def _sums(members: list[Member], like: Tensor, on_host: bool) -> list[Any]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_fastrfb import _compat, _graphs
 from torch_fastrfb._precision import full_precision
+from torch_fastrfb.optim import numbers
 from torch_fastrfb.optim._engine import (
     capture,
     driver,
@@ -16,6 +17,7 @@ from torch_fastrfb.optim._engine import (
     halves,
     refreshes,
     rises,
+    steering,
     tallies,
     tiling,
     writes,
@@ -36,6 +38,7 @@ from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox.base import Scalar
 from torch_fastrfb.prox.penalties import is_penalty
 
+_COMPLAIN_EVERY = 50
 _Given = Mapping[Tensor, Tensor] | None
 Moved = dict[Tensor, Tensor | None]
 """The parameters that took a step. If only the device knows lr, a flag says whether they did."""
@@ -162,9 +165,15 @@ class _Block(driver.Block):
         self.player, self.seniority = _side(group), bucket.count
         self.undo = None if move.active is None else capture.Undo(self._tensors())
         constrained = self.proxes and not is_penalty(bucket.group["prox"])
-        if rescales and constrained and (counted_on_device or lr > bucket.lr):
-            rises.follow(self)
-            self.changes = changes._replace(lr_ratio=1.0 if self.fused else None)
+        self.may_rise = bool(rescales and constrained and (counted_on_device or lr > bucket.lr))
+
+    def follow_lr(self) -> None:
+        if self.may_rise:
+            self.changes = self.changes._replace(lr_ratio=rises.limited_ratio(self))
+        super().follow_lr()
+        if self.may_rise and self.fused and not self.scalars:
+            self.changes = self.changes._replace(lr_ratio=1.0)  # for the usual kernel
+        self.may_rise = False
 
     def _settings(self, lr: Scalar, simultaneous: bool) -> Step:
         bucket = self.bucket
@@ -184,8 +193,8 @@ class _Block(driver.Block):
         bucket = self.bucket
         vectors = [self.w, *(value for value in vars(self.s).values() if isinstance(value, Vector))]
         keys = [TALLY, *(bucket.layout.keys[name] for name in bucket.layout.scalars)]
-        numbers = [state[key] for state in bucket.states for key in keys]
-        return [part for vector in vectors for part in vector.parts] + numbers
+        scalars = [state[key] for state in bucket.states for key in keys]
+        return [part for vector in vectors for part in vector.parts] + scalars
 
     def gradient(self) -> Vector:
         return self.bucket.gradient(self.given)
@@ -194,6 +203,8 @@ class _Block(driver.Block):
         return self.rule._survey(self.w, self.bucket.gradient(), self.s, self.t, self.proxes)
 
     def advance(self) -> None:
+        if self.may_rise:
+            self.follow_lr()
         bucket, run = self.bucket, fused.advance if self.fused else driver.advance
         whole = self.w, self.gradient(), self.s
         tiled = self.rule.elementwise and self.proxes is None and not self.fused
@@ -208,14 +219,16 @@ class _Block(driver.Block):
         bucket.write()
         if self.rule.scaling._refreshes and not _graphs.recording():
             refreshes.run_if_due(bucket)
+        if self.steers and bucket.count % _COMPLAIN_EVERY == 0 and numbers.on_host(self.params[0]):
+            steering.warn(bucket.rule, self.s)
 
     def _count(self) -> None:
         bucket = self.bucket
-        numbers = {"step": bucket.count + 1}
+        counted = {"step": bucket.count + 1}
         if bucket.tally is None:
-            numbers |= {name: getattr(self.t, name) for name in ("lr", *self.rule._carried)}
+            counted |= {name: getattr(self.t, name) for name in ("lr", *self.rule._carried)}
         else:
             tallies.advance(bucket, self.t)
         for state in bucket.states:
-            state.update(numbers)
+            state.update(counted)
             state.pop("idle", None)

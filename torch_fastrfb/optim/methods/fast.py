@@ -1,35 +1,30 @@
 """The two methods with last-iterate rate o(1/k): Fast RFB and Fast OGDA."""
 
+from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_fastrfb._checks import flag, number
+from torch_fastrfb.optim import numbers
 from torch_fastrfb.optim.base import GameOptimizer
-from torch_fastrfb.optim.methods.restart import restart_due
+from torch_fastrfb.optim.methods import step_search
+from torch_fastrfb.optim.methods.restart import count_or_restart
 from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
-from torch_fastrfb.optim.state import Options, State, Step, scalar, zeros
+from torch_fastrfb.optim.scaling import Scaling
+from torch_fastrfb.optim.state import Options, zeros
 from torch_fastrfb.optim.vector import Vector
-from torch_fastrfb.prox.base import ProxLike, Scalar
+from torch_fastrfb.prox.base import Prox, ProxLike, Scalar
 
 
-def _restarts(options: Options) -> bool:
-    return options.get("restart", False)
-
-
-class FastState(State):
+class FastState(step_search.SearchState):
     offset: Vector = zeros(key="z")
     r: Vector = zeros()
-    age: Tensor = scalar(0.0, when=_restarts)
-    """The k of the formulas, which a restart sets back to 1."""
-    restart_residual: Tensor = scalar(0.0, scaled=True, key="opening", when=_restarts)
-    previous_residual: Tensor = scalar(0.0, scaled=True, key="latest", when=_restarts)
 
 
-class FastStep(Step):
+class FastStep(step_search.SearchStep):
     alpha: Scalar
     c: Scalar
     restart: bool
@@ -47,7 +42,7 @@ class _Inertial(GameOptimizer[FastState, FastStep]):
     @classmethod
     def _extrapolate(cls, w: Vector, s: FastState, t: FastStep) -> None:
         """Move ``w`` from z⁺ to w⁺, given z⁺ − z in ``s.offset``."""
-        k = s.age if t.restart else t.k
+        k = numbers.read(s.age) if t.restart else t.k
         s.offset.mul_(k / (k + t.alpha))
         s.offset.sub_(s.r, t.c / (k + t.alpha))  # o⁺ = k/(k+α)·(z⁺ − z) − c/(k+α)·r⁺
         w.add_(s.offset)  # w⁺ = z⁺ + o⁺
@@ -71,18 +66,23 @@ class FastRFB(_Inertial, elementwise=True):
     For monotone, L-Lipschitz F and γ < 1/(2L), the iterates converge, and both the velocity and
     the tangent residual are o(1/k).
 
+    Without ``lr`` it restarts, and finds a step for each player from the change in its gradients.
+    That needs exact gradients, and all players in one :meth:`step`; for minibatches use
+    :class:`Minimax`. The theorem covers a fixed step only. The groups' ``"lr"`` is then a factor
+    of 1 on the steps, which a scheduler may lower.
+
     Args:
         params: tensors or groups.
-        lr: γ.
-        alpha: α > 2.
+        lr: γ, or None to find it.
+        alpha: α > 2. By default 10, and 3 without ``lr``.
         c: in (α/2, α − 1). By default (α + 0.1(α − 2))/2.
         restart: set k back to 1 when the residual has fallen far enough or has stalled. This
-            speeds up deterministic problems, and lies outside the theorem.
+            lies outside the theorem.
         prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
 
     Example:
         >>> x, y = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
-        >>> opt = FastRFB(paired_groups(x, y, zero_sum=True), lr=0.4)
+        >>> opt = FastRFB(paired_groups(x, y, zero_sum=True))
         >>> for _ in range(200):
         ...     opt.zero_grad()
         ...     (x * y).backward()
@@ -97,8 +97,8 @@ class FastRFB(_Inertial, elementwise=True):
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor,
-        alpha: float = 10,
+        lr: float | Tensor | None = None,
+        alpha: float | None = None,
         c: float | None = None,
         *,
         restart: bool = False,
@@ -109,22 +109,92 @@ class FastRFB(_Inertial, elementwise=True):
         feasible: bool = False,
         **options: Any,
     ) -> None:
-        own = {"lr": lr, "alpha": alpha, "c": c, "restart": restart}
+        own = {"lr": lr, "alpha": 10 if alpha is None else alpha, "c": c, "restart": restart}
+        if lr is None:
+            # A large alpha pays off late in a run, which restarts never reach.
+            own |= {"lr": 1.0, "alpha": 3 if alpha is None else alpha, "restart": True}
+            own["finds_step"] = True
         self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, or raise ValueError and change nothing if an option is out of range."""
+        if (
+            step_search.finds_step(self.defaults)
+            and "lr" in param_group
+            and "finds_step" not in param_group
+        ):
+            raise ValueError(
+                "FastRFB finds the steps of all groups or of none; drop this group's lr, or give "
+                "the optimizer one too"
+            )
+        super().add_param_group(param_group)
 
     @classmethod
     def update(cls, w: Vector, g: Vector, s: FastState, t: FastStep, J: Resolvent) -> None:
+        step = cls._take_up_the_step(w, g, s, t, J) if hasattr(s, "gamma") else 1
         w.add_(s.r.sub_(g))  # w + r − γF(w)
         s.offset.add_(s.r)  # o + r − γF(w)
-        J(w, s.r.copy_(g))  # z⁺ = J(w + r − γF(w)) and r⁺ = γF(w) + γξ
+        J(w, s.r.copy_(g), step)  # z⁺ = J(w + r − γF(w)) and r⁺ = γF(w) + γξ
         if J.proxes is not None:
             s.offset.add_(g.sub_(s.r))  # o + r − r⁺, which is z⁺ − z
         cls._extrapolate(w, s, t)
 
     @classmethod
+    def _take_up_the_step(
+        cls, w: Vector, g: Vector, s: FastState, t: FastStep, J: Resolvent
+    ) -> Scalar:
+        """Put ``g`` and the memory in the units of the step that was found, and return that."""
+        if t.first:  # the jump into a constraint is no motion
+            J._confine(w)
+            s.origin.copy_(w)
+        rescale, step = numbers.read(s.rescale), numbers.read(s.gamma) * numbers.read(s.share)
+        w.add_(s.offset, rescale - 1)  # w ← z + ρ·offset
+        s.offset.mul_(rescale)
+        s.r.mul_(rescale)
+        g.mul_(step)
+        return step
+
+    @classmethod
+    def _steers(cls, options: Options) -> bool:
+        return step_search.finds_step(options)
+
+    @classmethod
+    def _survey(
+        cls, w: Vector, grad: Vector, s: FastState, t: FastStep, proxes: Sequence[Prox] | None
+    ) -> list[tuple[Vector, Vector]]:
+        return step_search.survey(w, grad, s.r, s, t, proxes)
+
+    @classmethod
+    def _steer(cls, sums: list[list[Any]], states: list[FastState], steps: list[FastStep]) -> None:
+        step_search.steer(sums, states, steps[0])
+
+    @classmethod
+    def _adapted(cls, s: FastState, t: FastStep) -> dict[str, Tensor]:
+        return {"step_size": s.gamma * s.share * t.lr} if hasattr(s, "gamma") else {}
+
+    @classmethod
+    def _complaint(cls, s: FastState) -> str | None:
+        if not hasattr(s, "doubt") or s.doubt.item() < step_search.NOISY:
+            return None
+        return (
+            "FastRFB's step has shrunk to almost nothing, because its gradients change even where "
+            "the parameters hardly do. Without lr it needs exact gradients of a smooth loss: for "
+            "minibatches or dropout use Minimax, and put a kink such as an L1 term in a prox"
+        )
+
+    @classmethod
+    def unscale(cls, s: FastState, t: FastStep, proxes: Sequence[Prox] | None) -> Vector:
+        residual = super().unscale(s, t, proxes)
+        return residual.mul_(1 / (s.gamma * s.share)) if hasattr(s, "gamma") else residual
+
+    @classmethod
     def check(cls, options: Options) -> None:
         super().check(options)
         flag("restart", options["restart"])
+        if step_search.finds_step(options) and not options["restart"]:
+            raise ValueError("without lr it always restarts; pass an lr, or drop restart=False")
+        if step_search.finds_step(options) and type(cls.scaling) is not Scaling:
+            raise ValueError("it finds its step for the plain gradient only; pass lr")
         if options["c"] is not None:
             alpha = options["alpha"]
             number("c", options["c"], alpha / 2, alpha - 1, why="between alpha/2 and alpha - 1")
@@ -141,11 +211,7 @@ class FastRFB(_Inertial, elementwise=True):
 
     @classmethod
     def adapt(cls, norms: list[Tensor], s: FastState, t: FastStep) -> None:
-        residual = norms[0].to(s.age.dtype)
-        due = restart_due(residual, s.restart_residual, s.previous_residual, s.age, t.k)
-        s.age = torch.where(due, 1, s.age + 1)
-        s.restart_residual = torch.where(due, residual, s.restart_residual)
-        s.previous_residual = residual
+        count_or_restart(s, norms[0].to(s.age.dtype), t.k)
 
 
 @register

@@ -20,6 +20,8 @@ class RuleMethod(Method):
     """Run an optimizer's rule on F. ``lr`` defaults to 0.99 of the rule's bound."""
 
     inputs = ("settings",)
+    _unset: Any = 0.0
+    """What the optimizer is given for an lr that is still to be chosen."""
 
     def __init__(
         self, problem: Problem, rule: type[GameOptimizer], lr: float | None = None, **options: Any
@@ -31,7 +33,12 @@ class RuleMethod(Method):
         for option in options.keys() & {"prox", "maximize", "fused", "capturable", "feasible"}:
             raise ValueError(f"{option} is not a solver option; it is for step() alone")
         self.rule, self.given = rule, optional_step("lr", lr)
-        self.options = rule([torch.zeros(())], lr=lr or 0.0, **options).defaults
+        self.options = rule(
+            [torch.zeros(())], lr=self._unset if lr is None else lr, **options
+        ).defaults
+        parts = range(len(problem.start))
+        self.players = [[i] for i in parts] if rule._steers(self.options) else [list(parts)]
+        """The parts of the point that share their scalars."""
         self.bound = rule.bound(self.options)
         if self.bound is None and lr is None:
             raise ValueError(f"{name} has no provably safe step; pass lr")
@@ -57,7 +64,7 @@ class RuleMethod(Method):
         state: Tensors = {_QUERY: [part.clone() for part in point]}
         for name, field in self.fields.items():
             values = [driver.create(field, part) for part in point]
-            state[name] = values[0] if name in self.scalars else values
+            state[name] = values[: len(self.players)] if name in self.scalars else values
         return state
 
     def schedule(self) -> Sequence[float]:
@@ -75,15 +82,25 @@ class RuleMethod(Method):
         k, lr = numbers
         rule = self.rule
         if torch.compiler.is_compiling():  # new outputs are cheaper than writing back to inputs
-            state = {
-                n: [p.clone() for p in v] if isinstance(v, list) else v for n, v in state.items()
-            }
-        values = {n: Vector(v) if isinstance(v, list) else v for n, v in state.items()}
-        w, s = values.pop(_QUERY), rule.state_type(values)
+            state = {name: [part.clone() for part in parts] for name, parts in state.items()}
+        views = [self._view(state, number) for number in range(len(self.players))]
         for half in range(rule.gradients_per_iteration):
             t = rule.step_at(self.options, k, half, lr, first=self.first and half == 0)
-            driver.consume([_Block(self, w, s, t)])
-        return state | {name: getattr(s, name) for name in self.scalars}
+            forces = self.problem.operator(state[_QUERY])
+            driver.consume(
+                [_Block(self, number, *view, t, forces) for number, view in enumerate(views)]
+            )
+        return state | {name: [getattr(s, name) for _, s in views] for name in self.scalars}
+
+    def _view(self, state: Tensors, player: int) -> tuple[Vector, State]:
+        """Return one player's part of the query point and of the rule's state."""
+        values = {
+            name: parts[player]
+            if name in self.scalars
+            else Vector([parts[i] for i in self.players[player]])
+            for name, parts in state.items()
+        }
+        return values.pop(_QUERY), self.rule.state_type(values)
 
     def point(self, state: Tensors) -> Point:
         name = self.rule.iterate(halfway=False)
@@ -93,12 +110,16 @@ class RuleMethod(Method):
 
 
 class _Block(driver.Block):
-    """The whole point of a problem, with F evaluated there."""
+    """One player's part of a problem's point, with F evaluated there."""
 
-    def __init__(self, method: RuleMethod, w: Vector, s: State, t: Step) -> None:
+    def __init__(
+        self, method: RuleMethod, player: int, w: Vector, s: State, t: Step, forces: Point
+    ) -> None:
         changes = driver.Changes(decay=driver.decay(method.rule, method.options, t))
         super().__init__(method.rule, w, s, t, changes, method.scalars, w.parts, method.options)
-        self.grad, self.proxes = Vector(method.problem.operator(w.parts)), method.proxes
+        parts, proxes = method.players[player], method.proxes
+        self.player, self.grad = player, Vector([forces[i] for i in parts])
+        self.proxes = None if proxes is None else [proxes[i] for i in parts]
 
     def gradient(self) -> Vector:
         return self.grad
@@ -115,3 +136,14 @@ class RestartedFastRFB(RuleMethod):
     def __init__(self, problem: Problem) -> None:
         # A large alpha pays off late in a run, which restarts never reach.
         super().__init__(problem, FastRFB, restart=True, alpha=3)
+
+
+class SelfSteppedFastRFB(RuleMethod):
+    _unset = None
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, FastRFB)
+        self.steps_follow_constants = False
+
+    def tune(self) -> None:
+        self.lr, self.settings = 1.0, {}

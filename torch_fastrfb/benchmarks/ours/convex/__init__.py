@@ -1,0 +1,1 @@
+"""``FastRFB`` without a step size, on convex-concave problems written as torch losses."""

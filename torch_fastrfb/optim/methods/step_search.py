@@ -1,0 +1,175 @@
+"""How ``FastRFB`` finds its steps when it is given no ``lr``.
+
+Player i takes the step γ·sᵢ. Norms over all players are in the metric that makes those steps
+equal: ‖Δw‖² = Σ‖Δwᵢ‖²/sᵢ and ‖ΔF‖² = Σsᵢ‖ΔFᵢ‖².
+
+- **The step** stays under 0.48·‖Δw‖/‖ΔF‖ between the last two query points, which is the paper's
+  bound 1/(2L) with a local L. It doubles during an *opening*, which ends 30 steps after it first
+  meets that cap. After that it grows slowly.
+- **The balance** is sᵢ = 1/‖Fᵢ‖² during the opening. At each later restart it moves, by a factor of
+  4 at most, to the squared distance that the player has come from its start. Both follow a change
+  of units. The distance since the last restart would starve a player whose step is small already.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fastrfb.optim.methods.restart import Restarts, count_or_restart
+from torch_fastrfb.optim.numbers import clip, quotient, where
+from torch_fastrfb.optim.state import Options, Step, point, scalar, zeros
+from torch_fastrfb.optim.vector import Vector
+from torch_fastrfb.prox import _batched
+from torch_fastrfb.prox.base import Prox
+
+_FIRST_STEP, _LARGEST_STEP, _CAP, _OPENING, _MOST_REBALANCE = 1e-10, 1e20, 0.48, 30, 4.0
+NOISY = 1e4
+"""The ``doubt`` at which gradients count as noisy."""
+
+
+def finds_step(options: Options) -> bool:
+    """Whether a group was given no lr."""
+    return options.get("finds_step", False)
+
+
+class SearchState(Restarts):
+    """The last three scalars are the same for all players. Lengths are squared."""
+
+    origin: Vector = point(when=finds_step)
+    past_point: Vector = point(when=finds_step)
+    past_gradient: Vector = zeros(scaled=False, when=finds_step)
+    share: Tensor = scalar(1.0, when=finds_step)
+    """sᵢ."""
+    rescale: Tensor = scalar(1.0, when=finds_step)
+    """What the rule's memory is to be multiplied by, as the step has changed."""
+    steepest: Tensor = scalar(0.0, when=finds_step)
+    """The longest gradient of the opening."""
+    largest: Tensor = scalar(0.0, when=finds_step)
+    """The longest that the parameters have been."""
+    farthest: Tensor = scalar(0.0, when=finds_step)
+    """The longest distance from ``origin``."""
+    gamma: Tensor = scalar(_FIRST_STEP / 2, when=finds_step)
+    capped_for: Tensor = scalar(0.0, when=finds_step)
+    """The steps since γ first met its cap."""
+    doubt: Tensor = scalar(1.0, when=finds_step)
+    """Grows while γ keeps falling, or moves nothing, or the gradient changes too much for it."""
+
+
+class SearchStep(Step):
+    precision: float
+    """The relative rounding error of the parameters."""
+
+
+class _Lengths(NamedTuple):
+    """One player's squared lengths."""
+
+    move: Any
+    change: Any
+    residual: Any
+    gradient: Any
+    parameters: Any
+    distance: Any
+
+
+def survey(
+    w: Vector, grad: Vector, r: Vector, s: SearchState, t: SearchStep, proxes: Sequence[Prox] | None
+) -> list[tuple[Vector, Vector]]:
+    """Return the vectors of :class:`_Lengths`, and remember this point and its gradient."""
+    t.precision = torch.finfo(w.parts[0].dtype).eps
+    if t.first:
+        s.past_gradient.copy_(grad)
+    move, change = w.minus(s.past_point), grad.minus(s.past_gradient)
+    s.past_point.copy_(w)
+    s.past_gradient.copy_(grad)
+    useful = grad if proxes is None else Vector(_batched.along(proxes, grad.parts))
+    return [(each, each) for each in (move, change, r, useful, w, w.minus(s.origin))]
+
+
+def steer(sums: list[list[Any]], states: Sequence[Any], t: SearchStep) -> None:
+    """Set γ, each player's share, and the age of the run."""
+    players = [(s, _Lengths(*own)) for s, own in zip(states, sums, strict=True)]
+    lead = states[0]
+    steps_before = [s.gamma * s.share for s in states]
+    opening = lead.capped_for < _OPENING
+    _note_sizes(players, opening)
+
+    def residual() -> Any:
+        pairs = zip(players, steps_before, strict=True)
+        return sum(s.share * own.residual / step**2 for (s, own), step in pairs) ** 0.5
+
+    gamma, capped_for, doubt = _next_gamma(players, residual() / t.lr, t.precision, opening)
+    restarted = count_or_restart(lead, residual(), t.k)
+    _rebalance(states, where(opening, False, restarted))
+    lead.previous_residual = residual()  # in the new metric
+    lead.restart_residual = where(restarted, lead.previous_residual, lead.restart_residual)
+    for s, before in zip(states, steps_before, strict=True):
+        s.gamma, s.capped_for, s.doubt, s.age = gamma, capped_for, doubt, lead.age
+        s.restart_residual, s.previous_residual = lead.restart_residual, lead.previous_residual
+        # A doubling step would also double the rounding errors of the tiny first ones.
+        change = gamma * s.share / before
+        s.rescale = where(opening, clip(change, high=1.0), change)
+
+
+def _note_sizes(players: list[tuple[Any, _Lengths]], opening: Any) -> None:
+    """Keep the longest lengths. A player without a gradient so far takes the smallest share."""
+    learns = [opening | (s.steepest == 0) for s, _ in players]
+    steepest: Any = 0.0
+    for (s, own), learning in zip(players, learns, strict=True):
+        s.steepest = where(learning, clip(own.gradient, low=s.steepest), s.steepest)
+        s.largest = clip(own.parameters, low=s.largest)
+        s.farthest = clip(own.distance, low=s.farthest)
+        steepest = clip(s.steepest, low=steepest)
+    for (s, _), learning in zip(players, learns, strict=True):
+        s.share = where(learning, quotient(1, s.steepest, quotient(1, steepest, 1.0)), s.share)
+
+
+def _next_gamma(
+    players: list[tuple[Any, _Lengths]], residual: Any, eps: float, opening: Any
+) -> tuple[Any, ...]:
+    """Return the new ``gamma``, ``capped_for`` and ``doubt``."""
+    lead = players[0][0]
+    move = sum(own.move / s.share for s, own in players) ** 0.5
+    size = sum(s.largest / s.share for s, _ in players) ** 0.5
+    change = sum(own.change * s.share for s, own in players) ** 0.5
+    force = sum(s.steepest * s.share for s, _ in players) ** 0.5
+    # Differences within rounding say nothing about the curvature.
+    cap = quotient(_CAP * (move + eps * size), clip(change - 4 * eps * force, low=0.0), math.inf)
+    # Without curvature, the step stops before it swamps the parameters' digits.
+    crossing = where(size > 0, quotient(size, force, math.inf), math.inf)
+    cap = clip(clip(cap, high=crossing / eps**0.5), high=_LARGEST_STEP)
+    wanted = lead.gamma * where(
+        opening, 2.0, 1 + 1 / clip(lead.capped_for - _OPENING + 10, low=1.0)
+    )
+    gamma, capped = clip(clip(wanted, high=cap), low=1e-100), wanted >= cap
+    stuck = (lead.capped_for > 0) & (gamma * force < 100 * eps * size)
+    # An exact gradient changes by a good part of the residual only while that falls quickly.
+    usual = where(residual > 0.3 * force, 0.2 * residual, 0.8 * residual)
+    rough = (change > usual) & (change > 100 * eps * (force + size / lead.gamma))
+    fall = clip(lead.gamma / gamma, 0.9, 1.35)
+    fall = where(stuck, 1.35, where(rough, clip(fall, low=1.05), fall))
+    doubt = where(lead.doubt >= NOISY, lead.doubt, clip(lead.doubt * fall, low=1.0))
+    counting = capped | (lead.capped_for > 0)
+    return gamma, where(counting, lead.capped_for + 1, lead.capped_for), doubt
+
+
+def _rebalance(states: Sequence[Any], due: Any) -> None:
+    """Move the shares of the players that have moved, and keep their geometric mean."""
+    if len(states) == 1 or due is False:
+        return
+    moved = [due & (s.farthest > 0) for s in states]
+    count = clip(
+        sum(where(own, 1 + 0 * s.share, 0.0) for s, own in zip(states, moved, strict=True)), low=1.0
+    )
+
+    def relative(factors: list[Any]) -> list[Any]:
+        pairs = list(zip(factors, moved, strict=True))
+        mean = math.prod(where(own, factor, 1.0) ** (1 / count) for factor, own in pairs)
+        return [where(own, factor / mean, 1.0) for factor, own in pairs]
+
+    wanted = relative([s.farthest / s.share for s in states])
+    allowed = relative([clip(factor, 1 / _MOST_REBALANCE, _MOST_REBALANCE) for factor in wanted])
+    for s, factor in zip(states, allowed, strict=True):
+        s.share = s.share * factor
