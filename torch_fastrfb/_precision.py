@@ -8,11 +8,12 @@ import torch
 
 
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn autocast, TF32 and bfloat16 products off for a block."""
+def full_precision() -> Iterator[None]:
+    """Turn autocast, TF32 and bfloat16 products off for a block, or as a decorator for a call."""
     with ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
+        for kind in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
         # torch has a switch for each backend and an older one for all, which also sets those.
         backends = [each for each in _backends() if hasattr(each, "fp32_precision")]
         chosen = [backend.fp32_precision for backend in backends]

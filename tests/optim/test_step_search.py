@@ -98,6 +98,16 @@ def test_noise_is_pointed_out_and_rounding_is_not(dtype, start):
             reads()
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_exact_gradient_that_oscillates_is_not_called_noisy():
+    problem = problems.papers()
+    opt = lib.FastRFB(problem.groups)
+    for _ in range(400):
+        problem.backward()
+        opt.step()
+    assert opt.adapted()["step_size"] > 0.01
+
+
 def test_a_scheduler_scales_the_steps():
     game, plain = Game(), Game()
     opt, reference = lib.FastRFB(game.groups()), lib.FastRFB(plain.groups())

@@ -120,7 +120,7 @@ def state(drawn, dtype, form):
 def fault(drawn, status, x, ray):
     """Say what is false about a result, if anything is."""
     (p, _, columns, _), allowed = drawn, 100 * TOL[x.dtype]
-    if status == "max_iter":
+    if status in ("max_iter", "stalled"):
         return None
     expected, best = truth(p)
     if status != expected:

@@ -23,7 +23,7 @@ def test_awkward_problems_against_highs_and_clarabel(form, seeds, dtype):
     outcomes = list(awkward.outcomes(seeds, dtype, form, 2000))
     assert [(seed, fault) for seed, _, fault in outcomes if fault] == []
     counts = collections.Counter(status for _, status, _ in outcomes)
-    assert counts["max_iter"] <= 0.2 * len(seeds)
+    assert counts["max_iter"] + counts["stalled"] <= 0.2 * len(seeds)
     assert form != "batch" or min(counts[s] for s in ("converged", "infeasible", "unbounded")) > 5
 
 

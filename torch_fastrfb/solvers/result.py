@@ -11,6 +11,7 @@ Status = Literal[
     "converged",
     "max_iter",
     "time_limit",
+    "stalled",
     "diverged",
     "infeasible",
     "unbounded",
@@ -24,6 +25,8 @@ MESSAGES: dict[Status, str] = {
     "max_iter": "max_iter came first. Raise it or go on from x0 and y0; a residual that has "
     "stopped falling means an infeasible or unbounded problem, or too little precision",
     "time_limit": "time_limit came first",
+    "stalled": "the residual is down to the rounding errors of this dtype, which lie above tol. "
+    "Raise tol, pass relative=True, or use float64",
     "diverged": "{} blew up. Most likely a step is too large, a given norm or Lipschitz constant "
     "too small, or the problem not convex",
     "infeasible": "the multipliers grow along a direction that proves the constraints infeasible",
@@ -40,7 +43,7 @@ class Result:
     """The outcome of :func:`solve`, or, in a callback, the run so far.
 
     Attributes:
-        x: the solution; at a limit, the best point; or else the last finite one.
+        x: the solution; at a limit or a stall, the best point; or else the last finite one.
         y: the multipliers or the maximizer; None for an :class:`Inclusion`.
         status: why the run ended; ``"running"`` in a callback.
         message: the same in words, with the likely cause of a failure.

@@ -17,7 +17,7 @@ def run_if_due(bucket: Bucket) -> None:
     state, scaling = bucket.states[0], bucket.rule.scaling
     count = state["step"]
     if scaling._refresh_due(bucket.group, state.get(REFRESHED, count - 1), count):
-        with full_precision(bucket.params[0].device):
+        with full_precision():
             scaling._refresh(bucket.w, bucket.state())
     if REFRESHED in state:
         for each in bucket.states:

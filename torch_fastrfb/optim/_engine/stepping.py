@@ -209,7 +209,7 @@ class _Block(driver.Block):
         whole = self.w, self.gradient(), self.s
         tiled = self.rule.elementwise and self.proxes is None and not self.fused
         exact = self.multiplies or self.proxes is not None
-        with full_precision(self.params[0].device) if exact else nullcontext():
+        with full_precision() if exact else nullcontext():
             for w, grad, s in tiling.pieces(*whole) if tiled else [whole]:
                 run(self.rule, w, grad, s, self.t, self.proxes, self.changes)
         bucket.store_scalars(self.s)

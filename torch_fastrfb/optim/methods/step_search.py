@@ -145,9 +145,9 @@ def _next_gamma(
     )
     gamma, capped = clip(clip(wanted, high=cap), low=1e-100), wanted >= cap
     stuck = (lead.capped_for > 0) & (gamma * force < 100 * eps * size)
-    # An exact gradient changes by a good part of the residual only while that falls quickly.
-    usual = where(residual > 0.3 * force, 0.2 * residual, 0.8 * residual)
-    rough = (change > usual) & (change > 100 * eps * (force + size / lead.gamma))
+    # An exact gradient barely changes over a step that is about as short as the first one.
+    rough = (gamma < 1e3 * _FIRST_STEP) & (change > 0.2 * residual)
+    rough = rough & (change > 100 * eps * (force + size / lead.gamma))
     fall = clip(lead.gamma / gamma, 0.9, 1.35)
     fall = where(stuck, 1.35, where(rough, clip(fall, low=1.05), fall))
     doubt = where(lead.doubt >= NOISY, lead.doubt, clip(lead.doubt * fall, low=1.0))

@@ -35,6 +35,7 @@ class Adjoint:
         steps: the most iterations to take, if the systems are too large to factorise.
 
     Attributes:
+        sensitivity: a column with about how many residuals each solution is from the true one.
         singular: a column that says which solutions are not unique, to that accuracy.
     """
 
@@ -63,7 +64,8 @@ class Adjoint:
             solved = torch.ones_like(accuracy, dtype=torch.bool)
         else:
             answer, solved = self._iterate(signs, 1e-3)
-        self.singular = ~(solved & (answer.abs().amax(1, keepdim=True) * accuracy < _UNSURE))
+        self.sensitivity = answer.abs().amax(1, keepdim=True)
+        self.singular = ~(solved & (self.sensitivity * accuracy < _UNSURE))
         if self._dense:
             rows = self.singular[:, 0]
             cutoff = (accuracy[rows, 0] / _UNSURE).clamp(max=1e-3)

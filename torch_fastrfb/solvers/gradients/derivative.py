@@ -14,6 +14,7 @@ from torch_fastrfb.solvers.gradients.adjoint import Adjoint, Linear
 from torch_fastrfb.solvers.gradients.conditions import Conditions
 from torch_fastrfb.solvers.problems.units import Units
 
+_C = 2
 _KINK = 10
 """A kink within this many residuals of the solution may lie on either side of it."""
 _UNSOLVED = (
@@ -52,7 +53,7 @@ def differentiate(conditions: Conditions, units: Units, result: Any, max_iter: i
         doubts = {
             _UNSOLVED: ~solved,
             _NOT_UNIQUE: solved & system.singular,
-            _ONE_SIDED: solved & ~system.singular & local.kinked(),
+            _ONE_SIDED: solved & ~system.singular & local.kinked(system.sensitivity),
         }
     for message, members in doubts.items():
         if members.any():
@@ -111,7 +112,7 @@ class _Neighbourhood:
         usual = usual.nanmedian(1, keepdim=True).values
         usual = usual.where(usual > 0, fallback.nanquantile(0, 1, keepdim=True)).nan_to_num(1.0)
         rounding = least * torch.maximum(u.abs(), usual)
-        self._doubt = torch.maximum(residual, rounding)
+        self._residual, self._doubt = residual, torch.maximum(residual, rounding)
         self.jitter = self.split(rounding * self._direction(0))
 
     def _direction(self, seed: int) -> Tensor:
@@ -139,15 +140,18 @@ class _Neighbourhood:
         slopes = [self.conditions.slope(i, u + by, step) for i, (u, by, step) in sides]
         return lambda v: self.join([D(z) for D, z in zip(slopes, self.split(v), strict=True)])
 
-    def kinked(self) -> Tensor:
+    def kinked(self, sensitivity: Tensor) -> Tensor:
         """Return a column that says where that derivative jumps.
 
-        Any one direction may run along a kink, unless each coordinate is on its own.
+        An ill-conditioned solution is further from the true one than its residual, by about its
+        ``sensitivity``. Any one direction may run along a kink, unless each coordinate is on its
+        own.
         """
         separable = all(prox.separable for prox in self.conditions.problem.proxes)
+        reach = torch.maximum(_KINK * self._doubt, _C * sensitivity * self._residual)
         jumps = []
         for seed in range(1 if separable else 4):
-            shift = _KINK * self._doubt * self._direction(seed)
+            shift = reach * self._direction(seed)
             v = self._direction(seed + 4) / self.roots
             jumps.append(self.slope(shift)(v) - self.slope(-shift)(v))
         return ~(_largest(torch.cat(jumps, 1)) < 0.02)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_fastrfb.solvers._data import Point
 from torch_fastrfb.solvers.judging import certificates
 from torch_fastrfb.solvers.judging.accuracy import Accuracy
+from torch_fastrfb.solvers.judging.stalls import Stalls
 from torch_fastrfb.solvers.methods.base import Method
 from torch_fastrfb.solvers.problems import batches
 from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
@@ -17,7 +18,7 @@ from torch_fastrfb.solvers.problems.units import Units
 from torch_fastrfb.solvers.result import Status
 
 _PROVE_EVERY = 10
-"""Checks between attempts to prove that there is no solution."""
+"""Checks between attempts to prove that there is no solution, and looks for a stall."""
 _BLOWN_UP = 1e20
 
 
@@ -65,10 +66,14 @@ class Judge:
         """Judge the starting point."""
         problem = self.method.problem
         point, tangent, residual = problem.certify(start, resolved=True)
-        self._limit = _BLOWN_UP * residual.clamp(min=1)
+        # With proven steps, a run that goes far out is only slow to come back.
+        growth = math.inf if self.method.proven else _BLOWN_UP
+        self._limit = growth * residual.clamp(min=1)
         empty = [batches.crossed(prox) for prox in problem.proxes if problem.batch]
         endings = [Ending("infeasible", which) for which in empty if which is not None]
-        return self._check(point, tangent, residual, torch.ones_like(residual).bool(), endings)
+        check = self._check(point, tangent, residual, torch.ones_like(residual).bool(), endings)
+        self._stalls = Stalls(check.rank)
+        return check
 
     def next(self, raw: Point, previous: Point, hasty: bool = False) -> Check:
         """Judge the method's point, which followed ``previous``.
@@ -91,8 +96,13 @@ class Judge:
         for part in point:
             sound = sound & (problem._largest(part.abs()) < math.inf)
         check = self._check(point, tangent, residual, sound, [Ending("diverged", ~sound)])
-        if self.checks % _PROVE_EVERY == 0 and isinstance(problem, BilinearSaddle):
+        self._stalls.note(check.rank, self.method.k)
+        thorough = self.checks % _PROVE_EVERY == 0
+        if thorough and isinstance(problem, BilinearSaddle):
             check.endings.extend(self._proofs(raw, previous))
+        if thorough and self.tol > 0:
+            stalled = self._stalls.found(problem, point, tangent, self.method.k)
+            check.endings.append(Ending("stalled", stalled))
         return check
 
     def _check(
@@ -131,4 +141,5 @@ class Judge:
     def take(self, rows: Tensor) -> None:
         """Go on with these problems of a batch alone."""
         self._accuracy.take(rows)
+        self._stalls.take(rows)
         self._limit, self._earlier = batches.take([self._limit, self._earlier], rows)

@@ -14,7 +14,7 @@ from torch_fastrfb.solvers.methods.halpern import RestartedHalpern
 from torch_fastrfb.solvers.methods.implicit import FastOGDAFlow, ImplicitFastOGDA
 from torch_fastrfb.solvers.methods.nonergodic import NonErgodic
 from torch_fastrfb.solvers.methods.primal_dual import ChambollePock, CondatVu, ProjectedPrimalDual
-from torch_fastrfb.solvers.methods.rules import RestartedFastRFB, RuleMethod
+from torch_fastrfb.solvers.methods.rules import RuleMethod, SelfSteppedFastRFB
 from torch_fastrfb.solvers.problems.base import Problem
 from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
 
@@ -37,7 +37,7 @@ def build(name: str | type[GameOptimizer], problem: Problem, options: dict[str, 
     name = canonical("method", name, ["auto", *rules, *_METHODS])
     if name in rules:
         return RuleMethod(problem, rules[name], **options)
-    automatic = RestartedHalpern if isinstance(problem, BilinearSaddle) else RestartedFastRFB
+    automatic = RestartedHalpern if isinstance(problem, BilinearSaddle) else SelfSteppedFastRFB
     kind = _METHODS.get(name, automatic)
     known = list(inspect.signature(kind).parameters)[1:]
     for option in options.keys() - known:

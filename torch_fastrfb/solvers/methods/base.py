@@ -35,6 +35,8 @@ class Method(ABC):
 
     resolved = True
     """Whether :meth:`point` is an output of the proxes."""
+    proven = False
+    """Whether its steps are sure to be safe, as they come from the problem's own matrices."""
     adaptive = False
     """Whether the steps may follow estimated constants down as well as up."""
     steps_follow_constants = True

@@ -59,7 +59,7 @@ class RestartedHalpern(BilinearMethod):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.units = Units(self.problem)
+        self.units, self.proven = Units(self.problem), self.problem.built_in
         self.inputs = ("steps", "anchor", "share", "reflection")
         if problem.batch:  # else it is a number, which only the schedule reads
             self.inputs += ("restarted_at",)

@@ -128,17 +128,9 @@ class _Block(driver.Block):
         driver.advance(self.rule, self.w, self.grad, self.s, self.t, self.proxes, self.changes)
 
 
-class RestartedFastRFB(RuleMethod):
-    """``"auto"`` without linear structure: Fast RFB with restarts, and a step that follows L."""
-
-    adaptive = True
-
-    def __init__(self, problem: Problem) -> None:
-        # A large alpha pays off late in a run, which restarts never reach.
-        super().__init__(problem, FastRFB, restart=True, alpha=3)
-
-
 class SelfSteppedFastRFB(RuleMethod):
+    """``"auto"`` without linear structure: ``FastRFB`` with no lr, which finds its own steps."""
+
     _unset = None
 
     def __init__(self, problem: Problem) -> None:

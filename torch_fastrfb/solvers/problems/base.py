@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_fastrfb._precision import full_precision
 from torch_fastrfb.cones import Free
 from torch_fastrfb.prox.base import Prox, ProxLike, as_prox, check_fits
 from torch_fastrfb.solvers._data import Point, checked
@@ -133,6 +134,7 @@ class Inclusion(Problem):
         lipschitz: that of F. If left out it is estimated as the run goes.
     """
 
+    @full_precision()
     def __init__(
         self,
         F: Callable[[Tensor], Tensor],
@@ -163,6 +165,7 @@ class Saddle(Problem):
         lipschitz: that of (∇ₓΦ, −∇ᵧΦ). If left out it is estimated as the run goes.
     """
 
+    @full_precision()
     def __init__(
         self,
         coupling: Callable[[Tensor, Tensor], Tensor],

@@ -8,6 +8,7 @@ from typing import Self, cast
 import torch
 from torch import Tensor
 
+from torch_fastrfb._precision import full_precision
 from torch_fastrfb.cones import Cone, Free, NonNegative, Product
 from torch_fastrfb.prox import AffineSet, Box, _geometry
 from torch_fastrfb.prox._wrappers import Masked, Rowwise
@@ -36,6 +37,7 @@ class BilinearSaddle(Problem):
         b: a tensor shaped like Ax.
     """
 
+    @full_precision()
     def __init__(
         self,
         A: Tensor | LinearOperator,

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb._checks import number
+from torch_fastrfb._precision import full_precision
 from torch_fastrfb.solvers._data import checked, dot, length, probe
 from torch_fastrfb.solvers.problems.estimates import top_eigenvalue
 
@@ -36,6 +37,7 @@ class LinearOperator:
 
     matrix: Tensor | None = None
 
+    @full_precision()
     def __init__(
         self,
         forward: Callable[[Tensor], Tensor],

@@ -6,6 +6,7 @@ from typing import TypeGuard
 import torch
 from torch import Tensor
 
+from torch_fastrfb._precision import full_precision
 from torch_fastrfb.solvers._data import Given, Point, checked, distance, length, probe
 from torch_fastrfb.solvers.problems.estimates import Lipschitz, top_eigenvalue
 from torch_fastrfb.solvers.problems.operators import LinearOperator, Matrix, as_operator
@@ -46,6 +47,7 @@ class Quadratic(Smooth):
         linear: a tensor shaped like x, one with a row for each problem of a batch, or None.
     """
 
+    @full_precision()
     def __init__(self, H: Tensor | LinearOperator | None, linear: Tensor | None = None) -> None:
         if H is None and linear is None:
             raise ValueError("Quadratic needs H, linear or both")

@@ -11,6 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_fastrfb._checks import count, flag, number
+from torch_fastrfb._precision import full_precision
 from torch_fastrfb.optim import GameOptimizer
 from torch_fastrfb.solvers import methods
 from torch_fastrfb.solvers._data import Point, checked
@@ -20,7 +21,7 @@ from torch_fastrfb.solvers.judging import unbounded
 from torch_fastrfb.solvers.judging.judge import Judge
 from torch_fastrfb.solvers.methods.base import UNROLL
 from torch_fastrfb.solvers.methods.halpern import RestartedHalpern
-from torch_fastrfb.solvers.methods.rules import RestartedFastRFB
+from torch_fastrfb.solvers.methods.rules import SelfSteppedFastRFB
 from torch_fastrfb.solvers.problems.base import Problem
 from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
 from torch_fastrfb.solvers.running.runs import BatchRun, Run
@@ -44,7 +45,7 @@ def solve(
     differentiable: bool = False,
     **options: Any,
 ) -> Any:
-    """Solve ``problem`` on the device and in the dtype of its data.
+    """Solve ``problem`` on the device and in the dtype of its data, also within autocast.
 
     Return a :class:`Result`, or for a batch a :class:`BatchResult`.
 
@@ -89,7 +90,7 @@ def solve(
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function of a Result, got {callback!r}")
     conditions = Conditions(problem) if flag("differentiable", differentiable) else None
-    with torch.no_grad():
+    with torch.no_grad(), full_precision():
         began = time.perf_counter()
         start = _start(problem, x0, y0)
         for constant, parts in problem.constants:
@@ -103,10 +104,10 @@ def solve(
             )
         judge = Judge(runner, tol, flag("relative", relative))
         # A named method with tol=0 is being asked for its iterate number max_iter.
-        keeps_best = tol > 0 or isinstance(runner, RestartedHalpern | RestartedFastRFB)
+        keeps_best = tol > 0 or isinstance(runner, RestartedHalpern | SelfSteppedFastRFB)
         run = (BatchRun if problem.batch else Run)(runner, judge, began, keeps_best)
         status = run.begin(start)
-        units = conditions and judge.units  # of the whole batch, which shrinks as it goes
+        units = judge.units if conditions else None  # of the whole batch, which shrinks as it goes
         if compile:
             runner.compile()
         runner.choose_replay(graph)
@@ -137,7 +138,10 @@ def solve(
 
         if isinstance(problem, BilinearSaddle) and problem.smooth[0] is not None:
             result = unbounded.settle(problem, result, find_a_point)
-    return differentiate(conditions, units, result, max_iter) if conditions and units else result
+    if conditions is None or units is None:
+        return result
+    with full_precision():
+        return differentiate(conditions, units, result, max_iter)
 
 
 def _stretch(iterations: int) -> int:

@@ -13,7 +13,7 @@ from torch_fastrfb.solvers.methods.base import Method
 from torch_fastrfb.solvers.methods.halpern import RestartedHalpern
 from torch_fastrfb.solvers.result import CROSSED, MESSAGES, BatchResult, History, Result, Status
 
-_LIMITS = ("max_iter", "time_limit")
+_LIMITS = ("max_iter", "time_limit", "stalled")
 
 
 class _Run:
@@ -237,11 +237,11 @@ class BatchRun(_Run):
 
     def result(self, status: Status) -> BatchResult:
         """Return the outcome, in which the problems that are still open have ``status``."""
-        limited = torch.zeros_like(self.last[-1], dtype=torch.bool)
-        limited[self.rows[self.open]] = status in _LIMITS and self.keeps_best
-        pairs = zip(self.best, self.last, strict=True)
-        x, y, residual, error, _ = (best.where(limited, last) for best, last in pairs)
         statuses = [status if own == "running" else own for own in self.statuses]
+        limited = [self.keeps_best and own in _LIMITS for own in statuses]
+        use_best = torch.tensor(limited, device=self.rows.device)[:, None]
+        pairs = zip(self.best, self.last, strict=True)
+        x, y, residual, error, _ = (best.where(use_best, last) for best, last in pairs)
         measures = self.problem.measures([x, y])
         return BatchResult(
             x=x,
