@@ -15,7 +15,7 @@ from unittest import mock
 import jsonargparse
 
 from torch_fastrfb.cli import bench, main
-from torch_fastrfb.lightning.image_gan import NETWORKS
+from torch_fastrfb.cli.gan.model import NETWORKS
 
 RECORD = Path(__file__).parent / "surface.json"
 MODULES = ("", ".prox", ".cones", ".optim", ".solvers", ".lightning", ".vision")

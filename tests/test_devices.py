@@ -179,8 +179,8 @@ def test_the_monitor_logs_the_residual_and_the_velocity(device):
 def test_a_short_gan_on_a_folder_is_trained_and_scored(device):
     from PIL import Image
 
-    from torch_fastrfb.lightning.image_data import Images
-    from torch_fastrfb.lightning.image_gan import ImageGAN
+    from torch_fastrfb.cli.gan.images import Images
+    from torch_fastrfb.cli.gan.model import ImageGAN
     from torch_fastrfb.vision.frechet import FrechetDistance
 
     Path("photos").mkdir()

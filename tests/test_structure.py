@@ -41,10 +41,14 @@ def test_imports_point_one_way():
     allowed["solvers"] = {"prox", "cones", "optim"}
     allowed["lightning"] = {"prox", "optim", "vision"}
     allowed["benchmarks"] = set(allowed)
+    allowed["cli"] = set(allowed)
+    allowed["_legacy"] = set(allowed)
+    packages = {path.name for path in PACKAGE.iterdir() if (path / "__init__.py").exists()}
+    assert packages <= allowed.keys()
     for name, used in imports().items():
         layer, *layers = (f"{each}..".split(".")[1] for each in (name, *used))
-        if layer in allowed:
-            assert set(layers) & {*allowed, "cli"} <= allowed[layer] | {layer}, name
+        if layer:
+            assert set(layers) & allowed.keys() <= allowed.get(layer, set()) | {layer}, name
 
 
 def test_no_imports_form_a_circle():
@@ -59,6 +63,13 @@ def test_importing_the_package_loads_only_torch():
     new = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
     loaded = {name.partition(".")[0] for name in new.stdout.split()}
     assert loaded <= {"torch_fastrfb", *sys.stdlib_module_names}
+
+
+def test_importing_the_monitor_loads_nothing_of_the_gan_command():
+    code = "import sys; from torch_fastrfb.lightning import ConvergenceMonitor; print(*sys.modules)"
+    new = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+    unwanted = ("torch_fastrfb.cli", "torch_fastrfb._legacy", "torch_fastrfb.vision")
+    assert [name for name in new.stdout.split() if name.startswith(unwanted)] == []
 
 
 def test_the_public_surface_is_the_recorded_one():
@@ -89,6 +100,15 @@ def test_a_lost_name_or_a_changed_default_counts_as_broken():
         "lightning.gan.optimizer_class",
         "lightning.dcgan.DCGAN",
         "lightning.dcgan.recipe",
+        "lightning.image_gan.ImageGAN",
+        "lightning.image_data.Images",
+        "optim.reflected.RFB",
+        "optim.methods.reflected.FRB",
+        "optim.methods.reflection.Reflection",
+        "optim.methods.wrapper.Reflected",
+        "optim.adam.AdamScaling",
+        "optim.rule.record",
+        "cli.gan.main",
     ],
 )
 def test_earlier_paths_still_lead_to_their_objects(path):

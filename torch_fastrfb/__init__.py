@@ -1,6 +1,7 @@
 """Optimizers for games and saddle-point problems in PyTorch."""
 
 from torch_fastrfb import cones, prox
+from torch_fastrfb.optim._averaging.attachment import averaged_copy
 from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.game import paired_groups
 from torch_fastrfb.optim.methods.accelerated import AEG, APEG
@@ -8,12 +9,12 @@ from torch_fastrfb.optim.methods.adam import ExtraAdam, FastOGDAAdam, FastRFBAda
 from torch_fastrfb.optim.methods.anchored import ARG, EAG, PEAG, HalpernOGDA, NesterovEAG
 from torch_fastrfb.optim.methods.extragradient import FBF, GDA, OGDA, ExtraGradient
 from torch_fastrfb.optim.methods.fast import FastOGDA, FastRFB
+from torch_fastrfb.optim.methods.forward_backward import FRB, PFBF, RFB
 from torch_fastrfb.optim.methods.golden_ratio import GoldenRatio
 from torch_fastrfb.optim.methods.minimax import Minimax
-from torch_fastrfb.optim.methods.reflected import FRB, PFBF, RFB
+from torch_fastrfb.optim.methods.reflected import Reflected
 from torch_fastrfb.optim.methods.reflected_adam import ReflectedAdam
 from torch_fastrfb.optim.methods.reflected_soap import ReflectedSOAP
-from torch_fastrfb.optim.methods.wrapper import Reflected
 
 __version__ = "0.3.0"
 
@@ -44,6 +45,7 @@ __all__ = [
     "Reflected",
     "ReflectedAdam",
     "ReflectedSOAP",
+    "averaged_copy",
     "cones",
     "paired_groups",
     "prox",

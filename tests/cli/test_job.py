@@ -21,8 +21,8 @@ from tests.cli.test_gan import TINY, weights
 from tests.games import close, same
 from torch_fastrfb.cli import config, main
 from torch_fastrfb.cli.gan import scoring
-from torch_fastrfb.lightning.image_data import Images
-from torch_fastrfb.lightning.image_gan import NETWORKS, ImageGAN
+from torch_fastrfb.cli.gan.images import Images
+from torch_fastrfb.cli.gan.model import NETWORKS, ImageGAN
 from torch_fastrfb.vision import Generator, decoding, folder
 from torch_fastrfb.vision.frechet import FrechetDistance
 

@@ -12,7 +12,7 @@ from tests import formulas
 from tests.games import Nets, batches, close, flat, same
 from tests.lightning.helpers import Automatic, Manual, loader, trainer
 from tests.table import METHODS
-from torch_fastrfb import FastRFBAdam
+from torch_fastrfb import FastRFBAdam, ReflectedAdam
 from torch_fastrfb.lightning import IterateSwap
 
 
@@ -165,3 +165,23 @@ def test_an_attached_model_is_saved_at_its_average_and_resumes(label, swap):
         close(model.seen[1:], list(expected.values()))
     resumed = fit(data[3:] + data[:3], ckpt_path="saved/step=3.ckpt", weights_only=True)
     same([flat(resumed), resumed.state_dict()], [flat(model), model.state_dict()])
+
+    for path in ("saved/step=6.ckpt", "saved/step=3.ckpt"):  # after a resume with no steps left
+        run = trainer(*[IterateSwap()] * swap, max_steps=6)
+        run.fit(done := Attached(), loader(data), ckpt_path="saved/step=6.ckpt", weights_only=True)
+        if swap:
+            close(flat(done), expected[6])
+        run.test(done, loader(batches(1)), ckpt_path=path, weights_only=True)
+        close(done.seen[-1], expected[int(path[11])])
+
+
+def test_on_eval_needs_no_callback():
+    data = batches(6)
+
+    class Attached(Automatic):
+        def configure_optimizers(self):
+            return ReflectedAdam(self.nets.groups()).attach(self, on_eval=True)
+
+    trainer(val_check_interval=3).fit(model := Attached(), loader(data), loader(batches(1)))
+    points, _ = iterates(ReflectedAdam, data)
+    close(model.seen[1:], [formulas.lengthening_average(points[1 : n + 1]) for n in (3, 6)])

@@ -270,15 +270,14 @@ def test_a_forward_that_cannot_be_repeated_warns_and_trains_on():
     assert len(caught) == 1
 
 
-def test_copies_and_a_new_optimizer_give_the_live_weights():
+def test_a_deep_copy_and_a_new_optimizer_give_the_live_weights():
     model = network()[:4]
     opt = lib.ReflectedAdam(model.parameters()).attach(model)
     model(batches(1)[0]).sum().backward()
     opt.step(), opt.step()
     assert not torch.equal(model.state_dict()["0.weight"], model[0].weight)
     assert model.state_dict(keep_vars=True)["0.weight"] is model[0].weight
-    for other in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
-        same(other.state_dict()["0.weight"], model[0].weight)
+    same(copy.deepcopy(model).state_dict()["0.weight"], model[0].weight)
     later = lib.FastRFB(model.parameters(), lr=0.1).attach(model)
     same(model.state_dict()["0.weight"], model[0].weight)
     later.step(), later.step(), later.detach(model), later.step()
@@ -321,13 +320,20 @@ def test_a_change_after_the_last_step_is_reported_and_not_lost(change):
     with warnings.catch_warnings(action="error"):
         with opt.at_iterate():
             model.state_dict()
-        model.state_dict()
+        average = model.state_dict()
+    untouched = {name: (param, param.clone()) for name, param in model.named_parameters()}
     change(model)
+    untouched = {name for name, pair in untouched.items() if torch.equal(*pair)}
     with pytest.warns(UserWarning, match=r"opt.detach\(model\)"):
         model.state_dict()
-    before = live(model)
-    opt.state_dict(), opt.detach(model)
-    same(live(model), before)
+    expected = {
+        name: average[name] if name in untouched else param.clone()
+        for name, param in model.named_parameters()
+    }
+    opt.state_dict()
+    with pytest.warns(UserWarning, match="stays as it is"):
+        opt.detach(model)
+    same(dict(model.named_parameters()), expected)
 
 
 @few

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from torch_fastrfb.lightning.image_data import Images, default_source
-from torch_fastrfb.lightning.image_gan import ImageGAN, recipe
+from torch_fastrfb.cli.gan.images import Images, default_source
+from torch_fastrfb.cli.gan.model import ImageGAN, recipe
 
 __all__ = ["DCGAN", "Images", "default_source", "recipe"]
 

@@ -50,7 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary, add_help=False)
     command = parser.parse_args(argv[:1]).command
     try:
-        return importlib.import_module(f"{__name__}.{command}").main(argv[1:]) or 0
+        module = "gan.command" if command == "gan" else command
+        return importlib.import_module(f"{__name__}.{module}").main(argv[1:]) or 0
     except KeyboardInterrupt:
         print("fastrfb: interrupted; add --resume to go on from what was saved", file=sys.stderr)
         return 130

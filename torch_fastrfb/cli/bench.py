@@ -13,6 +13,7 @@ from torch_fastrfb._checks import canonical, count
 from torch_fastrfb.benchmarks.harness import results
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.cli import options
+from torch_fastrfb.cli.folder import RunFolder
 
 BENCHMARKS = {
     "tables": "papers.fast_rfb:tables",
@@ -90,7 +91,7 @@ def _show(folders: Sequence[str]) -> None:
 
 def _stored_settings(args: Any, name: str) -> dict[str, Any]:
     """Return the settings of the run to resume, which stand wherever no others are given."""
-    path = options.Output(args, f"runs/{name}").path / results.RESULTS
+    path = RunFolder.choose(args, f"runs/{name}").path / results.RESULTS
     if not (args.resume and path.exists()) or (stored := results.load(path))["benchmark"] != name:
         return {}
     return stored["settings"] | {"device": stored["machine"]["device"]}
@@ -100,16 +101,17 @@ def execute(
     function: Callable[..., None], name: str, args: Any, own: Sequence[str], workers: int
 ) -> Path:
     """Run a benchmark with its ``own`` flags, in the folder that the common ones choose."""
-    device, output = options.device(args.device), options.Output(args, f"runs/{name}")
+    device, folder = options.device(args.device), RunFolder.choose(args, f"runs/{name}")
     arguments = {key: args[key] for key in own}
-    run = Run(output.path, name, arguments, device, workers, prepare=output.claim)
-    if args.resume and not output.holds_a_run:
-        print(f"{output.path} holds nothing to resume, so this run starts from the beginning")
-    elif args.resume:
-        run.resume()
-    function(run, **arguments)
-    run.save(complete=True)
-    return output.path
+    with folder.claimed():
+        run = Run(folder.path, name, arguments, device, workers, folder.drop_the_earlier_run)
+        if args.resume and not folder.holds_a_run:
+            print(f"{folder.path} holds nothing to resume, so this run starts from the beginning")
+        elif args.resume:
+            run.resume()
+        function(run, **arguments)
+        run.save(complete=True)
+    return folder.path
 
 
 def _load(name: str) -> Callable[..., None]:

@@ -5,8 +5,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from torch_fastrfb.benchmarks.demo import demo
 from torch_fastrfb.cli import bench, options
+from torch_fastrfb.cli.tour import demo
 
 
 def main(argv: Sequence[str]) -> None:

@@ -1,11 +1,8 @@
 """What the commands share: the parser, the device and the output folder."""
 
 import argparse
-import functools
 import itertools
 import json
-import os
-import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -14,7 +11,6 @@ import torch
 from jsonargparse import ArgumentParser
 
 from torch_fastrfb._checks import canonical
-from torch_fastrfb._files import RUN_MARKER
 from torch_fastrfb.cli import config
 
 
@@ -48,9 +44,10 @@ def split_config(argv: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
         known, rest = parser.parse_known_args(argv)
     except argparse.ArgumentError as error:
         raise ValueError(str(error)) from None
-    return functools.reduce(
-        config.merge, map(config.read, map(config.find, known.config)), {}
-    ), rest
+    settings: dict[str, Any] = {}
+    for path in known.config:
+        settings = config.merge(settings, config.read(config.find(path)))
+    return settings, rest
 
 
 def as_flags(parser: Parser, settings: dict[str, Any], argv: Sequence[str]) -> list[str]:
@@ -69,7 +66,8 @@ def as_flags(parser: Parser, settings: dict[str, Any], argv: Sequence[str]) -> l
             if name in sections and isinstance(value, dict | None):
                 yield from spell(value or {}, f"{name}.")
             elif name in ("resume", "overwrite") and isinstance(value, bool):
-                yield from [f"--{name}"] * value
+                if value:
+                    yield f"--{name}"
             else:
                 if name in parser.lists and isinstance(value, str | float | int):
                     value = [value]  # as in "methods: EG"
@@ -98,45 +96,6 @@ def device(name: str) -> str:
     name = canonical("device", name, ("auto", "cpu", "cuda"))
     if name == "cuda" and not torch.cuda.is_available():
         raise ValueError("--device cuda was given, but torch sees no GPU; use --device cpu")
-    return name if name != "auto" else "cuda" if torch.cuda.is_available() else "cpu"
-
-
-class Output:
-    """The folder of a run. An earlier run is resumed or deleted only on request."""
-
-    def __init__(self, args: Any, default: str) -> None:
-        if args.resume and args.overwrite:
-            raise ValueError("give --resume or --overwrite, not both")
-        self.overwrite = args.overwrite
-        # Lightning's DDP runs the command again for each rank, after rank 0 has chosen.
-        if "FASTRFB_OUT" in os.environ and os.environ.get("LOCAL_RANK", "0") != "0":
-            self.path, self.overwrite = Path(os.environ["FASTRFB_OUT"]), False
-            self.holds_a_run = True
-            return
-        if args.out is None:
-            names = itertools.chain([default], (f"{default}-{i}" for i in itertools.count(2)))
-            paths = [Path(next(names))]
-            while _taken(paths[-1]):
-                paths.append(Path(next(names)))
-            reuse = (args.resume or args.overwrite) and len(paths) > 1
-            self.path = paths[-2 if reuse else -1]
-        else:
-            self.path = Path(args.out).expanduser()
-        self.holds_a_run = _taken(self.path)
-        if self.holds_a_run:
-            if not (self.path / RUN_MARKER).exists():
-                raise FileExistsError(f"{self.path} holds other files; choose another --out")
-            if not (args.resume or args.overwrite):
-                raise FileExistsError(f"{self.path} holds a run; add --resume or --overwrite")
-
-    def claim(self) -> None:
-        """Make the folder ours, once the input is known to be good and there is work to save."""
-        if self.overwrite and _taken(self.path):
-            shutil.rmtree(self.path)
-        self.overwrite = False
-        self.path.mkdir(parents=True, exist_ok=True)
-        (self.path / RUN_MARKER).touch()
-
-
-def _taken(path: Path) -> bool:
-    return path.is_file() or (path.is_dir() and any(path.iterdir()))
+    if name == "auto":
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    return name

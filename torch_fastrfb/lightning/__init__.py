@@ -1,6 +1,6 @@
 """Lightning callbacks, and a GAN module."""
 
-from torch_fastrfb._legacy import names as _names
+from torch_fastrfb import _moved
 from torch_fastrfb.lightning.gan import GAN
 from torch_fastrfb.lightning.monitor import ConvergenceMonitor
 from torch_fastrfb.lightning.samples import SampleGrid
@@ -8,4 +8,4 @@ from torch_fastrfb.lightning.swap import IterateSwap
 
 __all__ = ["GAN", "ConvergenceMonitor", "IterateSwap", "SampleGrid"]
 
-_names.restore("lightning")
+_moved.serve(__name__)

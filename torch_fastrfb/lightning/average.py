@@ -10,8 +10,8 @@ from torch.optim.swa_utils import AveragedModel
 
 from torch_fastrfb import _compat
 from torch_fastrfb.optim import Vector
-from torch_fastrfb.optim._engine import statistics
-from torch_fastrfb.optim._engine.isolation import forked_randomness
+from torch_fastrfb.optim._averaging import replay
+from torch_fastrfb.optim._averaging.buffers import Layer
 
 
 class Average(AveragedModel):
@@ -53,10 +53,8 @@ class Average(AveragedModel):
         """
         norms = _compat.spectral_norms(self.module)
         vectors = {vector for _, own in norms for vector in own}
-        training = [norm.training for norm in _batch_norms(model)] if self.call else []
-        measured = [
-            norm for norm, on in zip(_batch_norms(self.module), training, strict=False) if on
-        ]
+        twins = zip(_batch_norms(self.module), _batch_norms(model), strict=True)
+        measured = [own for own, live in twins if self.call and live.training]
         vectors |= {each for norm in measured for each in (norm.running_mean, norm.running_var)}
         ours, theirs = ([*net.parameters(), *net.buffers()] for net in (self.module, model))
         pairs = [
@@ -69,32 +67,31 @@ class Average(AveragedModel):
         for dtype in {average.dtype for average, _ in pairs}:
             alike = [(average, live) for average, live in pairs if average.dtype == dtype]
             target, source = (Vector(list(column)) for column in zip(*alike, strict=True))
-            target.lerp_(source, weight) if dtype.is_floating_point else target.copy_(source)
+            if dtype.is_floating_point:
+                target.lerp_(source, weight)
+            else:
+                target.copy_(source)
         for iterate, _ in norms:
             iterate()
         self.n_averaged += 1
-        if self.call and measured and statistics.is_due(k):
-            measure(self.module, [self.call], statistics.momentum(k), measured)
+        if self.call and measured and replay.is_due(k):
+            measure(self.module, [self.call], replay.momentum_at(k), measured)
         self.call = None
 
 
-@torch.no_grad()
 def measure(
     model: nn.Module, calls: Sequence[Any], momentum: float = 1.0, norms: Any = None
 ) -> None:
     """Move BatchNorm's statistics towards those of ``calls``, and change nothing else."""
-    norms, modules = norms or _batch_norms(model), list(model.modules())
-    like = next(model.parameters())
-    with statistics.on_copies(modules), forked_randomness([like.device]):
-        model.eval()
-        for index, (arguments, keywords) in enumerate(calls, start=1):
-            for norm in norms:
-                norm.training, norm.momentum = True, statistics.share(momentum, index, len(calls))
-            model(*arguments, **keywords)
-        found = [(norm.running_mean, norm.running_var) for norm in norms]
-    for norm, (mean, variance) in zip(norms, found, strict=True):
-        norm.running_mean.copy_(mean)
-        norm.running_var.copy_(variance)
+    norms = norms or _batch_norms(model)
+    layers = [Layer(norm) for norm in norms]
+    for layer in layers:
+        layer.shown = layer.buffers()
+    modes = [module in norms for module in model.modules()]
+    autocast = replay.autocast_dtype(replay.device_of(model))
+    repeated = [replay.Call(args, kwargs, modes, autocast) for args, kwargs in calls]
+    for layer, values in replay.measure(model, repeated, layers, momentum).items():
+        layer.put(values)
 
 
 def _batch_norms(model: nn.Module) -> list[Any]:

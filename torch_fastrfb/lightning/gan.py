@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 from torch.optim import Optimizer
 
-from torch_fastrfb import _compat
+from torch_fastrfb import _compat, _moved
 from torch_fastrfb._checks import count, flag, number
-from torch_fastrfb._legacy import gans
+from torch_fastrfb.lightning._earlier_gans import upgrade_pickle
 from torch_fastrfb.lightning.average import Average
 from torch_fastrfb.lightning.methods import optimizer_class, stored_name
 from torch_fastrfb.lightning.seeding import seeded
@@ -182,7 +182,7 @@ class GAN(Turns):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        gans.upgrade_pickle(self)
+        upgrade_pickle(self)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["noise_stream"] = dict(self._stream)
@@ -258,3 +258,6 @@ class _Upkeep(Callback):
     def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Any) -> None:
         if isinstance(pl_module, GAN):
             GAN.on_load_checkpoint(pl_module, checkpoint)
+
+
+_moved.serve(__name__)

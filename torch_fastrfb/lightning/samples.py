@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torch_fastrfb._checks import count
 from torch_fastrfb.lightning.swap import as_saved
-from torch_fastrfb.vision.grid import tile
 
 
 @contextmanager
@@ -61,6 +60,8 @@ class SampleGrid(Callback):
 
     def draw(self, trainer: Trainer, pl_module: LightningModule) -> Tensor:
         """Return the grid as it is now, of shape (channels, height, width) in [0, 1]."""
+        from torch_fastrfb.vision import tile  # so that the other callbacks load no image code
+
         with generating(trainer, pl_module, self.n) as noise:
             return tile(pl_module(noise))
 

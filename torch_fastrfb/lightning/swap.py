@@ -1,6 +1,7 @@
 """Show Lightning the iterate wherever it evaluates or saves a model."""
 
 import copy
+import functools
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -8,8 +9,10 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
 
+from torch_fastrfb import _moved
 from torch_fastrfb.optim import GameOptimizer
-from torch_fastrfb.optim._engine import attachment
+from torch_fastrfb.optim._averaging import attachment
+from torch_fastrfb.optim._averaging.hooks import Hook
 
 
 def game_optimizers(trainer: Trainer) -> list[GameOptimizer]:
@@ -29,9 +32,7 @@ def at_iterate(trainer: Trainer) -> Iterator[None]:
 @contextmanager
 def as_saved(trainer: Trainer) -> Iterator[None]:
     """Hold in the module what its checkpoint would: attached averages, and else the iterate."""
-    with at_iterate(trainer), ExitStack() as stack:
-        for each in attachment.of(trainer.lightning_module):
-            stack.enter_context(each.shown())
+    with at_iterate(trainer), attachment.shown(attachment.of(trainer.lightning_module)):
         yield
 
 
@@ -62,13 +63,12 @@ class IterateSwap(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._swap_back()
-        for each in attachment.of(pl_module):
-            self._fit.callback(each.leave_shown)
+        self._fit.callback(_leave_as_saved, trainer)
         for opt in game_optimizers(trainer):
             opt.train()
-            self._fit.callback(opt.eval)
         # A module hook, because save_weights_only=True skips on_save_checkpoint.
-        self._fit.enter_context(pl_module.register_state_dict_post_hook(_SaveIterate(trainer)))
+        hook = Hook(functools.partial(_save_iterate, trainer))
+        self._fit.enter_context(pl_module.register_state_dict_post_hook(hook))
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
@@ -80,6 +80,9 @@ class IterateSwap(Callback):
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._swap_back()
         self._validation.enter_context(as_saved(trainer))
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        _leave_as_saved(trainer)  # a resume that has no steps left never starts to train
 
     def _swap_back(self, *_: Any, **__: Any) -> None:
         """End a validation's swap, once every ``on_validation_end`` has undone its own."""
@@ -102,22 +105,25 @@ class IterateSwap(Callback):
                 checkpoint["optimizer_states"][index] = stored
 
 
-class _SaveIterate:
-    """A ``state_dict`` hook that replaces trained parameters by copies of their iterates."""
+def _leave_as_saved(trainer: Trainer) -> None:
+    """Put in the module what its checkpoint would hold, until it trains again."""
+    for opt in game_optimizers(trainer):
+        opt.eval()
+    for each in attachment.of(trainer.lightning_module):
+        each.leave_shown()
 
-    def __init__(self, trainer: Trainer | None) -> None:
-        self.trainer = trainer
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _SaveIterate, (None,)  # a copy of the module is not being trained
+def _save_iterate(
+    trainer: Trainer, module: nn.Module, stored: dict[str, Any], prefix: str, _: Any
+) -> None:
+    """Replace the trained parameters in a ``state_dict`` by copies of their iterates."""
+    groups = [group for opt in game_optimizers(trainer) for group in opt.param_groups]
+    trained = {param for group in groups if group["training"] for param in group["params"]}
+    trained -= {param for each in attachment.of(module) for param in each.params}
+    with at_iterate(trainer):
+        for name, param in module.named_parameters(prefix[:-1], remove_duplicate=False):
+            if param in trained and stored.get(name, param) is not param:
+                stored[name] = param.detach().clone()
 
-    def __call__(self, module: nn.Module, stored: dict[str, Any], prefix: str, _: Any) -> None:
-        if self.trainer is None:
-            return
-        groups = [g for opt in game_optimizers(self.trainer) for g in opt.param_groups]
-        trained = {param for group in groups if group["training"] for param in group["params"]}
-        trained -= {param for each in attachment.of(module) for param in each.params}
-        with at_iterate(self.trainer):
-            for name, param in module.named_parameters(prefix[:-1], remove_duplicate=False):
-                if param in trained and stored.get(name, param) is not param:
-                    stored[name] = param.detach().clone()
+
+_moved.serve(__name__)

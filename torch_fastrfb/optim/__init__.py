@@ -1,6 +1,6 @@
 """What a new method is built from. The methods are exported from :mod:`torch_fastrfb`."""
 
-from torch_fastrfb._legacy import names as _names
+from torch_fastrfb import _moved
 from torch_fastrfb.optim.base import GameOptimizer, TwoStepOptimizer
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.rule import Rule
@@ -25,4 +25,4 @@ __all__ = [
     "zeros",
 ]
 
-_names.restore("optim")
+_moved.serve(__name__)

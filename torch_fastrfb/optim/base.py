@@ -4,7 +4,7 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any, Self, TypeGuard, TypeVar, overload
 
 import torch
@@ -13,8 +13,10 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_fastrfb import _compat
 from torch_fastrfb._checks import flag
-from torch_fastrfb._legacy import optimizer_state
 from torch_fastrfb.optim import game
+from torch_fastrfb.optim._averaging import pickling
+from torch_fastrfb.optim._averaging.averager import Averager
+from torch_fastrfb.optim._averaging.parameters import Parameters
 from torch_fastrfb.optim._engine import (
     capture,
     checkpoint,
@@ -28,10 +30,10 @@ from torch_fastrfb.optim._engine import (
     stepping,
     tallies,
 )
-from torch_fastrfb.optim._engine.attachment import Attachment, Weights
 from torch_fastrfb.optim._engine.bucket import TALLY, Bucket, Group, States, started
 from torch_fastrfb.optim._engine.isolation import isolated
 from torch_fastrfb.optim._engine.options import check_group, check_keys, stored_defaults
+from torch_fastrfb.optim._engine.upgrade import upgrade
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import S, T
 from torch_fastrfb.prox.base import ProxLike
@@ -131,18 +133,18 @@ class GameOptimizer(Rule[S, T], Optimizer):
         """Consume the gradient in ``.grad``. A closure is called once, and its value returned."""
         if not self.training:
             raise RuntimeError("step() in eval mode: call train() first, or leave at_iterate()")
-        self._weights.before_step()
+        self._averager.before_step()
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
         capture.check(self._rule, [self._options(g) for g in self.param_groups], self._states)
         moved = self._move()
-        self._weights.after_step(moved)
+        self._averager.after_step(moved)
         return loss
 
     def _move(self) -> stepping.Moved:
-        optimizer_state.upgrade(self._rule, self.param_groups, self.state)
+        upgrade(self._rule, self.param_groups, self.state)
         return stepping.step(self._rule, self.param_groups, self.state)
 
     def refresh(self) -> None:
@@ -162,7 +164,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         tallies.read(self._rule, states)
         return [bucket for bucket in self._started(self.param_groups) if bucket.tally is not None]
 
-    def attach(self, model: nn.Module, average: bool = True) -> Self:
+    def attach(self, model: nn.Module, average: bool = True, *, on_eval: bool = False) -> Self:
         """Make ``model.state_dict()`` give the weights to use, and return this optimizer.
 
         They are an average of the iterates over about the last eighth of the run, or with
@@ -170,32 +172,25 @@ class GameOptimizer(Rule[S, T], Optimizer):
         are measured for those weights. The parameters themselves stay at the query point.
 
         Saving the model and the optimizer as usual resumes exactly, whichever is loaded first.
+        With ``on_eval``, ``model.eval()`` puts the saved weights in the model until
+        ``model.train()``, so that a script's own validation scores what it saves.
         """
         self._refuse_partial()
-        Attachment(self._weights, model, flag("average", average))
+        self._averager.attach(model, flag("average", average), flag("on_eval", on_eval))
         return self
 
     def detach(self, model: nn.Module) -> None:
         """Leave in ``model`` what its ``state_dict()`` gives, and take the hooks off it.
 
-        Do this before you export it, prune it or train it with another optimizer. If it has been
-        changed since the last step, it keeps the weights that it has.
+        Do this before you train it with another optimizer. A tensor that was changed after the last
+        step stays as it is, with a warning.
         """
-        self._weights.refuse_while_showing("detach()")
-        if not (found := [each for each in self._weights.attachments if each.model is model]):
-            raise ValueError(f"that {type(model).__name__} is not attached to this optimizer")
-        if not found[0].changed():
-            found[0].leave_shown()
-        found[0].remove()
+        self._averager.detach(model)
 
     @contextmanager
     def at_average(self) -> Iterator[None]:
         """Hold in each attached model what its ``state_dict()`` gives, for a ``with`` block."""
-        if not self._weights.attachments:
-            raise RuntimeError("there is no average yet: call attach(model) before training")
-        with ExitStack() as stack:
-            for attachment in self._weights.attachments:
-                stack.enter_context(attachment.shown())
+        with self._averager.shown():
             yield
 
     def game_loss(self, **losses: Tensor) -> Tensor:
@@ -321,7 +316,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
             tallies.to_host(self._rule, list(own.values()))
             pairs = zip(self.param_groups, stored["param_groups"], strict=True)
             places = [zip(live["params"], saved["params"], strict=True) for live, saved in pairs]
-            self._weights.export({p: own[i] for place in places for p, i in place if i in own})
+            self._averager.export({p: own[i] for place in places for p, i in place if i in own})
             return stored
 
         for bucket in self._counted():
@@ -344,7 +339,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
         By the next use, the model must have loaded what it saved at the same time.
         """
-        self._weights.refuse_while_showing("loading")
+        self._averager.refuse_while_showing("loading")
         loaded: list[Any] = []
 
         def load(_: Optimizer, stored: dict[str, Any]) -> dict[str, Any]:
@@ -358,7 +353,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
         def restore(_: Optimizer) -> None:
             self.state, self.param_groups = loaded
-            self._weights.loaded()
+            self._averager.loaded()
 
         # The state goes around torch's loader, which would round it to the parameters' dtype.
         # As hooks, these run after the user's pre-hooks and before the user's post-hooks.
@@ -384,15 +379,21 @@ class GameOptimizer(Rule[S, T], Optimizer):
         return group
 
     @property
-    def _weights(self) -> Weights:
+    def _averager(self) -> Averager:
         owner = _compat.unwrapped(self)
-        if "_attached" not in vars(owner):  # pickling keeps only the state
-            owner._attached = Weights(
-                lambda: owner.param_groups,
-                lambda: owner._states,
-                lambda params: owner._started(owner.param_groups, params),
+        if "_own_averager" not in vars(owner):  # an unpickled optimizer has none yet
+            parameters = Parameters(
+                lambda: owner.param_groups, lambda: owner._states, owner._started
             )
-        return owner._attached
+            owner._own_averager = Averager(parameters)
+        return owner._own_averager
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | pickling.entries(self._averager)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(pickling.without_entries(state))
+        pickling.resume(self._averager, state)
 
     def _refuse_partial(self) -> None:
         if self._partial:
@@ -409,7 +410,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         if chosen is not None and not chosen:  # no first use, which a migration waits for
             return []
         groups, states = [self._options(group) for group in groups], self._states
-        optimizer_state.upgrade(self._rule, groups, states)
+        upgrade(self._rule, groups, states)
         return [bucket for group in groups for bucket in started(self._rule, group, states, chosen)]
 
     def _last_norms(self, group: str | None, *quantities: str) -> dict[str, metrics.Norms]:

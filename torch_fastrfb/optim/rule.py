@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Generic
 
 from torch import Tensor
 
-from torch_fastrfb._legacy.rules import EarlierRule
+from torch_fastrfb import _moved
+from torch_fastrfb.optim._earlier_rules import EarlierRule
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.scaling import Scaling
 from torch_fastrfb.optim.state import (
@@ -203,3 +204,6 @@ class Rule(EarlierRule, Generic[S, T]):
 def _unscaled(field: Field) -> Field:
     """A scaling's buffers are in the gradient's units, whatever lr does."""
     return dataclasses.replace(field, scaled=False)
+
+
+_moved.serve(__name__)

@@ -1,6 +1,6 @@
 """Convex saddle-point and constrained problems: state one, and call :func:`solve`."""
 
-from torch_fastrfb._legacy import names as _names
+from torch_fastrfb import _moved
 from torch_fastrfb.solvers.problems.base import Inclusion, Saddle
 from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle, Composite, ConeProgram
 from torch_fastrfb.solvers.problems.operators import LinearOperator
@@ -22,4 +22,4 @@ __all__ = [
     "solve",
 ]
 
-_names.restore("solvers")
+_moved.serve(__name__)

@@ -16,7 +16,7 @@ from torch_fastrfb._files import replacing
 from torch_fastrfb.vision import decoding
 from torch_fastrfb.vision.folder import Found
 
-_VERSION = 2
+_VERSION = 3
 """Raise it when decoding changes, so that old caches are not used."""
 _LENGTH = 4
 
@@ -33,8 +33,9 @@ class Cached:
     length. It is named after the folder, and after each image's name, size and time of change.
     """
 
-    def __init__(self, found: Found, size: int, greyscale: bool, variant: str = "") -> None:
+    def __init__(self, found: Found, size: int, greyscale: bool) -> None:
         image = 1 if greyscale else 3, size, size
+        variant = found.selection.name
         family = hashlib.sha256(os.fsencode(f"{found.root.resolve()} {image}{variant}")).hexdigest()
         self.path = location() / f"{family[:16]}-{_listing(found)[:16]}.bin"
         self.decoded = not self._open(len(found.files), image)
@@ -42,7 +43,7 @@ class Cached:
             self._prepare(family[:16], len(found.files) * math.prod(image))
             with replacing(self.path) as file:
                 digest, faults = hashlib.sha256(), dict[int, str]()
-                for each in decoding.decode_all(found.root, found.files, size, greyscale, faults):
+                for each in decoding.decode_all(found, size, greyscale, faults):
                     digest.update(pixels := each.tobytes())
                     file.write(pixels)
                 note = json.dumps([digest.hexdigest(), list(faults.items())]).encode()

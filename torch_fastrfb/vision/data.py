@@ -54,7 +54,7 @@ def load_images(
         found, size = folder.scan(_folder(source, root, download=False)), size or FOLDER_SIZE
         require_memory(18 * len(found.files) * size**2, f"{len(found.files)} images at size {size}")
         faults: dict[int, str] = {}
-        decoded = list(decoding.decode_all(found.root, found.files, size, greyscale, faults))
+        decoded = list(decoding.decode_all(found, size, greyscale, faults))
         pixels, labels = torch.from_numpy(np.stack(decoded)), _labels(found, faults)
         if faults:
             warnings.warn(f"skipped {decoding.unreadable(faults)}", stacklevel=2)
@@ -83,20 +83,25 @@ class ImageSet:
         self.pixels: Any
         if source == "folder":
             found = folder.scan(_folder(source, root, download=False), selection)
-            variant = selection.name if selection else ""
-            self.pixels = cache.Cached(found, size or FOLDER_SIZE, greyscale, variant)
+            self.pixels = cache.Cached(found, size or FOLDER_SIZE, greyscale)
             faults, self.fingerprint = self.pixels.faults, self.pixels.fingerprint
             self.labels, self.classes = _labels(found, faults), found.classes
             origin = f"{found.root}, {'decoded now' if self.pixels.decoded else 'decoded earlier'}"
-            origin += found.remarks() + f"; skipped {decoding.unreadable(faults)}" * bool(faults)
+            origin += found.remarks()
+            if faults:
+                origin += f"; skipped {decoding.unreadable(faults)}"
+            own_side = decoding.usual_side(found)
         else:
             pixels, self.labels = _read(source, root, download)
             self.pixels, origin = pixels.contiguous().numpy(), source
+            own_side = min(pixels.shape[-2:])
             self.fingerprint = hashlib.sha256(self.pixels).hexdigest()
             self.classes = [str(label) for label in range(int(self.labels.max()) + 1)]
         self.channels, self.side = self[torch.tensor([0])].shape[1:3]
         shape = f"{self.side}×{self.side}, {'grey' if self.channels == 1 else 'colour'}"
         self.summary = f"{len(self):,} images ({shape}) from {origin}"
+        self.enlarged_from = own_side if own_side and own_side < self.side else None
+        """The side of most of the files, if that is below the images' own."""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -148,8 +153,9 @@ def _is_archive(path: Path) -> bool:
 
 
 def _read_standard(source: str, root: Path, download: bool) -> tuple[Tensor, Tensor]:
-    for suffix in () if source == "cifar10" else ("", ".gz"):
-        if (images := root / f"train-images-idx3-ubyte{suffix}").is_file():
+    for suffix in ("", ".gz"):
+        images = root / f"train-images-idx3-ubyte{suffix}"
+        if source != "cifar10" and images.is_file():
             return _read_idx(images), _read_idx(root / f"train-labels-idx1-ubyte{suffix}")
     dataset = getattr(_optional("torchvision.datasets"), _TORCHVISION[source])
     try:

@@ -1,33 +1,39 @@
 """Turning image files into squares of bytes."""
 
+import contextlib
 import os
+import statistics
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps
 from tqdm.auto import tqdm
+
+from torch_fastrfb.vision.folder import Found
 
 Pixels = NDArray[np.uint8]
 _BACKGROUND = (128, 128, 128, 255)
 """What shows through transparency: on grey, both black and white shapes stay visible."""
 _CHUNK, _TOLERATED = 256, 0.1
+_ORIENTATION = ExifTags.Base.Orientation
 
 
 def decode_all(
-    root: Path, files: Sequence[str], size: int, greyscale: bool, faults: dict[int, str]
+    found: Found, size: int, greyscale: bool, faults: dict[int, str]
 ) -> Iterator[Pixels]:
     """Yield the readable images in order, and note in ``faults`` what is wrong with the others.
 
     After the last, raise ValueError if more than a tenth were unreadable.
     """
+    root, files = found.root, found.files
 
     def attempt(file: str) -> Pixels | str:
         try:
-            return decode(root / file, size, greyscale)
+            return decode(root / file, size, greyscale, found.selection.sound_exif_only)
         except Image.DecompressionBombError:
             most = 2 * (Image.MAX_IMAGE_PIXELS or 0)
             return f"{root / file} has more than the limit of {most:,} pixels"
@@ -57,16 +63,44 @@ def unreadable(faults: dict[int, str]) -> str:
     return f"{len(faults)} unreadable file(s): {'; '.join(faults.values())}"
 
 
-def decode(path: Path, size: int, greyscale: bool) -> Pixels:
+def decode(path: Path, size: int, greyscale: bool, sound_exif_only: bool = False) -> Pixels:
     """Return an image's centre square, upright, of shape (channels, size, size)."""
     with Image.open(path) as file:
         file.draft(None, (4 * size, 4 * size))  # a large JPEG decodes at a fraction of its size
-        image = _eight_bits(ImageOps.exif_transpose(file) or file)
+        image = _eight_bits(_upright(file, sound_exif_only))
         if image.mode in ("RGBA", "LA", "PA") or "transparency" in image.info:
             ground = Image.new("RGBA", image.size, _BACKGROUND)
             image = Image.alpha_composite(ground, image.convert("RGBA"))
         square = ImageOps.fit(image.convert("L" if greyscale else "RGB"), (size, size))
     return np.atleast_3d(np.asarray(square)).transpose(2, 0, 1)
+
+
+def _upright(file: Image.Image, sound_exif_only: bool) -> Image.Image:
+    """Turn an image as its EXIF block says, or as far as a malformed block can be read."""
+    file.load()
+    try:
+        return ImageOps.exif_transpose(file) or file
+    except Exception:  # a parser may raise anything
+        if sound_exif_only:
+            raise
+    image = file.copy()
+    image.info = {key: value for key, value in file.info.items() if key == "transparency"}
+    with contextlib.suppress(Exception):
+        image.getexif()[_ORIENTATION] = file.getexif()[_ORIENTATION]
+    return ImageOps.exif_transpose(image) or image
+
+
+def usual_side(found: Found) -> int | None:
+    """Return the median of the shorter side, over a hundred or so of the files."""
+    sides = []
+    for file in found.files[:: 1 + len(found.files) // 100]:
+        with (
+            contextlib.suppress(Exception),
+            warnings.catch_warnings(action="ignore"),
+            Image.open(found.root / file) as image,
+        ):
+            sides.append(min(image.size))
+    return statistics.median_low(sides) if sides else None
 
 
 class _Range(ValueError):

@@ -31,9 +31,12 @@ _REMEDIES = {
 class Selection(NamedTuple):
     """The suffixes to take and the folders to skip, with a name that keeps their caches apart."""
 
-    suffixes: Collection[str]
+    suffixes: Collection[str] | None = None
+    """By default, all that Pillow reads."""
     clutter: Collection[str] = _CLUTTER
     name: str = ""
+    sound_exif_only: bool = False
+    """Whether a malformed EXIF block makes a picture count as unreadable."""
 
 
 @dataclass
@@ -41,6 +44,7 @@ class Found:
     """The images under ``root``, by their paths from there."""
 
     root: Path
+    selection: Selection
     files: list[str] = field(default_factory=list)
     labels: list[int] = field(default_factory=list)
     classes: list[str] = field(default_factory=list)
@@ -67,8 +71,9 @@ def scan(root: Path, selection: Selection | None = None) -> Found:
     Each folder in ``root`` is a class, and the images in ``root`` itself are one more. Links are
     followed. Hidden files, thumbnail folders and the folders of runs are skipped.
     """
-    suffixes, clutter, _ = selection or Selection(_readable())
-    found, by_folder = Found(root), {}
+    selection = selection or Selection()
+    suffixes, clutter = selection.suffixes or _readable(), selection.clutter
+    found, by_folder = Found(root, selection), {}
     todo = [("", frozenset([root.resolve()]))]
     while todo:
         inside, ancestors = todo.pop()

@@ -86,13 +86,23 @@ class Pretrained(nn.Module):
         with torch.random.fork_rng(devices=[]):
             network: Any = timm.create_model(name, pretrained=True, num_classes=0)
         self.network = network.requires_grad_(False).to(memory_format=torch.channels_last)
-        self.num_features, self.config = network.num_features, network.pretrained_cfg
+        self.config, self.fixed_side = network.pretrained_cfg, None
+        try:
+            features = self(torch.zeros(1, 3, self.side, self.side))
+        except (AssertionError, RuntimeError):  # such as a ViT, which takes one size only
+            self.fixed_side = self.config["input_size"][-1]
+            features = self(torch.zeros(1, 3, self.side, self.side))
+        self.num_features = features.shape[1]
 
     def forward(self, images: Tensor) -> Tensor:
-        if images.shape[-1] < self.side:
+        if self.fixed_side:
+            size = self.fixed_side, self.fixed_side
+            images = interpolate(images, size, mode="bilinear", antialias=True)
+        elif images.shape[-1] < self.side:
             images = interpolate(images, (self.side, self.side), mode="bilinear")
         mean, std = (images.new_tensor(self.config[key])[:, None, None] for key in ("mean", "std"))
-        return self.network.eval()(((images + 1) / 2 - mean) / std)
+        chunks = (((images + 1) / 2 - mean) / std).split(chunk_size(images.shape[-1]))
+        return torch.cat([self.network.eval()(chunk) for chunk in chunks])
 
 
 def chunk_size(side: int) -> int:

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch_fastrfb._checks import canonical, number
 from torch_fastrfb.benchmarks.harness import strips
 from torch_fastrfb.benchmarks.harness.run import Run
-from torch_fastrfb.lightning.image_gan import saved_generator
+from torch_fastrfb.cli.gan.model import saved_generator
 from torch_fastrfb.lightning.samples import generating
 from torch_fastrfb.vision import cache, load_images
 from torch_fastrfb.vision.frechet import FrechetDistance, Pretrained

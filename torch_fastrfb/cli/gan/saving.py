@@ -6,7 +6,8 @@ import multiprocessing
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,8 +18,8 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torch_fastrfb._files import write_atomically
-from torch_fastrfb._legacy import gans
-from torch_fastrfb.cli.gan.folder import RunFolder
+from torch_fastrfb.cli.folder import GanFolder
+from torch_fastrfb.cli.gan import earlier_runs
 from torch_fastrfb.cli.gan.scoring import CLASSIFIER, Scorer
 from torch_fastrfb.lightning import SampleGrid
 from torch_fastrfb.vision import save_grid
@@ -31,14 +32,28 @@ _received: list[int] = []
 def load(path: Path) -> dict[str, Any]:
     """Read a checkpoint, without running any code that it may hold."""
     try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:  # torch writes checksums, but does not check them
+                raise zipfile.BadZipFile
         return torch.load(path, "cpu", weights_only=True)
     except Exception:  # an unpickler may raise anything at a file of another kind
         raise ValueError(f"{path} is damaged or not a checkpoint of fastrfb gan") from None
 
 
-def steps_done(path: Path) -> int:
-    """Return the step at which a checkpoint was saved."""
-    return load(path)["global_step"]
+def progress(path: Path) -> tuple[int, dict[str, Any]]:
+    """Return the step at which a checkpoint was saved, and its :func:`settings`."""
+    stored = load(path)
+    if not (isinstance(stored, dict) and {"global_step", "hyper_parameters"} <= stored.keys()):
+        raise ValueError(f"{path} is not a checkpoint of fastrfb gan")
+    return stored["global_step"], settings(stored["hyper_parameters"], stored.get("Images", {}))
+
+
+def settings(hyper_parameters: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
+    """Return, by flag, the settings that a model and the state of its data record."""
+    found = {f"model.{key}": value for key, value in hyper_parameters.items()}
+    flags = {"batch_size": "data.batch_size", "flip": "data.flip", "seed": "seed_everything"}
+    found |= {flag: data[key] for key, flag in flags.items() if key in data}
+    return {key: value for key, value in found.items() if not key.startswith("model._")}
 
 
 def print_best(path: Path) -> None:
@@ -50,7 +65,7 @@ def print_best(path: Path) -> None:
 
 
 class AtomicIO(TorchCheckpointIO):
-    """Lightning writes to the system's temporary folder, and the move from there is not atomic."""
+    """Writes a checkpoint atomically, which Lightning's move from a temporary folder is not."""
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         torch.save(checkpoint, content := io.BytesIO())
@@ -58,7 +73,7 @@ class AtomicIO(TorchCheckpointIO):
         write_atomically(Path(path), content.getbuffer())
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return gans.drop_model_checkpoint(load(Path(path)))
+        return earlier_runs.drop_model_checkpoint(load(Path(path)))
 
 
 @contextmanager
@@ -92,7 +107,7 @@ class Saver(Checkpoint):
     """Keep ``last.ckpt``, ``best.ckpt`` and ``samples.png`` up to date while all is finite."""
 
     def __init__(
-        self, folder: RunFolder, every: int, config: str, grid: SampleGrid, scorer: Scorer
+        self, folder: GanFolder, every: int, config: str, grid: SampleGrid, scorer: Scorer
     ) -> None:
         self.folder, self.every, self.config, self.grid = folder, every, config, grid
         self.scorer, self.saved, self.seen = scorer, 0, 0
@@ -120,23 +135,22 @@ class Saver(Checkpoint):
         last = step == trainer.max_steps or trainer.should_stop
         scored = self.scorer.is_due(step, last and not stopped)
         if step % self.every == 0 or last or scored:
-            self._save(trainer, pl_module)
-            if scored:
-                self._keep_if_best(trainer, *self.scorer(trainer, pl_module))
+            self._save(trainer, pl_module, scored)
         elif step % _CHECK_EVERY == 0:
             self._require_finite(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step != self.saved:
-            self._save(trainer, pl_module)
-            if self.scorer.is_due(trainer.global_step, last=True):
-                self._keep_if_best(trainer, *self.scorer(trainer, pl_module))
+            self._save(trainer, pl_module, self.scorer.is_due(trainer.global_step, last=True))
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Any) -> None:
         checkpoint[_BEST] = self.best
 
     def _keep_if_best(self, trainer: Trainer, features: str, distance: float) -> None:
-        """Distances in other features do not compare, and the classifier's count for least."""
+        """Write ``best.ckpt`` if this is the least distance so far.
+
+        Distances in other features do not compare, and the classifier's count for least.
+        """
         earlier, least = self.best or (features, math.inf)
         better = distance < least if features == earlier else features != CLASSIFIER
         if features != earlier:
@@ -148,9 +162,13 @@ class Saver(Checkpoint):
         if better:
             self.best = features, distance
             trainer.save_checkpoint(self.folder.best, weights_only=False)
+            self.folder.keep(self.folder.best)
 
-    def _save(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def _save(self, trainer: Trainer, pl_module: LightningModule, scored: bool) -> None:
+        """Renew the run's files. The score comes first, so that a kill cannot skip it."""
         self._require_finite(trainer, pl_module)
+        if scored:
+            self._keep_if_best(trainer, *self.scorer(trainer, pl_module))
         trainer.save_checkpoint(self.folder.checkpoint, weights_only=False)
         self.saved = trainer.global_step
         if trainer.is_global_zero:

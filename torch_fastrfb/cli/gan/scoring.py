@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from tqdm.auto import tqdm
 
 from torch_fastrfb.lightning.samples import generating
 from torch_fastrfb.vision.frechet import PRETRAINED, FrechetDistance, Pretrained, chunk_size
 
 CLASSIFIER = "classifier"
 """The features of a small network that is trained on the spot."""
-TAGS = "frechet_distance_pretrained", "frechet_distance"
+PRETRAINED_TAG, CLASSIFIER_TAG = "frechet_distance_pretrained", "frechet_distance"
 _REAL, _SAMPLES = 5000, 2000
 
 
@@ -35,9 +36,11 @@ class Scorer:
     def __init__(self, every: int, features: str, asked: bool) -> None:
         self.every, self.features, self.asked = every, features, asked
         self._distance: FrechetDistance | None = None
+        self._floor = math.nan
+        """The distance of as many real images, which is what a perfect generator would score."""
 
     def is_due(self, step: int, last: bool) -> bool:
-        """A run's end is scored too, unless it is too short for a score that nobody asked for."""
+        """Whether to score this step. The last is scored too, unless the run is very short."""
         at_end = last and (self.asked or step > self.every)
         return bool(self.every) and (step % self.every == 0 or at_end)
 
@@ -48,16 +51,18 @@ class Scorer:
             if trainer.is_global_zero:
                 measure = self._distance or self._prepare(trainer, module)
                 size = min(250, chunk_size(module.hparams["size"]))
-                pairs = zip(
-                    noise.split(size), self._labels(trainer, module).split(size), strict=True
+                inputs = [noise.split(size)]
+                if module.hparams["classes"]:
+                    inputs.append(self._labels(trainer, module).split(size))
+                distance = measure(module(*chunk).float() for chunk in zip(*inputs, strict=True))
+                tqdm.write(
+                    f"Step {trainer.global_step:,}: Fréchet distance {distance:.3g}, where real "
+                    f"images score {self._floor:.3g} ({self.features})"
                 )
-                conditional = bool(module.hparams["classes"])
-                distance = measure(module(*pair[: 1 + conditional]).float() for pair in pairs)
         self.features, distance = trainer.strategy.broadcast((self.features, distance))
+        tag = CLASSIFIER_TAG if self.features == CLASSIFIER else PRETRAINED_TAG
         for logger in trainer.loggers:  # Lightning numbers a step by those before it
-            logger.log_metrics(
-                {TAGS[self.features == CLASSIFIER]: distance}, trainer.global_step - 1
-            )
+            logger.log_metrics({tag: distance}, trainer.global_step - 1)
         return self.features, distance
 
     def _chosen(self, images: Any, n: int) -> torch.Tensor:
@@ -65,7 +70,7 @@ class Scorer:
         return order.repeat(math.ceil(n / len(images)))[:n]
 
     def _labels(self, trainer: Any, module: Any) -> torch.Tensor:
-        """Classes in the data's own proportions."""
+        """Return classes in the data's own proportions."""
         images = trainer.datamodule.images
         return images.labels[self._chosen(images, _SAMPLES)].to(module.device)
 
@@ -89,6 +94,8 @@ class Scorer:
         some = self._chosen(images, min(max(len(images), 4), _REAL))
         real = _Subset(images, some)
         self._distance = FrechetDistance(real, images.labels[some], network, module.device)
+        drawn = torch.randint(len(images), (_SAMPLES,), generator=torch.Generator().manual_seed(1))
+        self._floor = self._distance(images[each] for each in drawn.split(chunk_size(images.side)))
         return self._distance
 
 

@@ -13,11 +13,11 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from torch_fastrfb._checks import canonical, count, unknown
 from torch_fastrfb.cli import config, options
+from torch_fastrfb.cli.folder import GanFolder
 from torch_fastrfb.cli.gan import saving, scoring, watching
-from torch_fastrfb.cli.gan.folder import RunFolder
+from torch_fastrfb.cli.gan.images import Images, default_source
+from torch_fastrfb.cli.gan.model import NETWORKS, ImageGAN, own_average, recipe
 from torch_fastrfb.lightning import ConvergenceMonitor, SampleGrid
-from torch_fastrfb.lightning.image_data import Images, default_source
-from torch_fastrfb.lightning.image_gan import NETWORKS, ImageGAN, own_average, recipe
 from torch_fastrfb.vision.data import FOLDER_SIZE, SOURCES
 from torch_fastrfb.vision.frechet import PRETRAINED
 
@@ -42,7 +42,7 @@ Train a GAN on a folder of images, or without one on scikit-learn's digits.
   --model.network NAME    plain or dcgan          --model.width N    feature maps (32)
   --model.penalty X       on the critic's slope   --model.augment true|false
   --model.method NAME     the optimizer           --model.lr X
-  --trainer.max_steps N   a step moves one player (10,000 for each)
+  --trainer.max_steps N   a step moves one player (20,000, or 10,000 for each)
   --config FILE           YAML of any flags, or dcgan-digits or dcgan-fashion-mnist
   --out FOLDER            runs/dcgan, numbered if that is taken
   --resume, --overwrite   go on with the run in --out, or replace it
@@ -58,7 +58,7 @@ class _Parser(options.Parser, LightningArgumentParser):
 
 
 class CLI(LightningCLI):
-    """LightningCLI with this command's config reader, flags and output folder.
+    """A LightningCLI with this command's config reader, flags and output folder.
 
     The folder is claimed, until ``held`` closes, as soon as it is chosen.
     """
@@ -100,16 +100,17 @@ class CLI(LightningCLI):
         flags = options.as_flags(parser, settings, rest)
         # A file that describes a model without naming its network was written for the DCGAN.
         described = any(str(key).partition(".")[0] == "model" and settings[key] for key in settings)
-        self.config = parser.parse_args([_DCGAN] * described + flags)
-        output = options.Output(self.config, "runs/dcgan")
-        self.folder, self.first_step = RunFolder(output.path, output.overwrite), 0
+        self.config = parser.parse_args([_DCGAN, *flags] if described else flags)
+        self.folder, self.first_step = GanFolder.choose(self.config, "runs/dcgan"), 0
+        self.trained_with: dict[str, Any] = {}
+        """The settings that the checkpoint to resume has recorded."""
         self.held.enter_context(self.folder.claimed())
         root = self.config.data.root
         if self.config.resume and self.folder.config.exists():
             self._resume(parser, flags)
         elif self.config.resume:
-            given = {flag.partition("=")[0] for flag in flags if flag.startswith("--")}
-            if given <= {"--resume", "--out"}:
+            # A requeued job repeats its whole command, which says what to train.
+            if not (settings or any(flag.startswith(("--data", "--model")) for flag in flags)):
                 raise ValueError(
                     f"{self.folder.path} holds no run to resume; check --out, or leave out --resume"
                 )
@@ -138,11 +139,23 @@ class CLI(LightningCLI):
                     f"{self.folder.config} has {key} = {value}, which --resume cannot change"
                 )
         if self.folder.checkpoint.exists():
-            self.first_step = saving.steps_done(self.folder.checkpoint)
+            self.first_step, self.trained_with = saving.progress(self.folder.checkpoint)
         elif self.folder.samples.exists():
             raise FileNotFoundError(f"{self.folder.checkpoint} is missing; put it back to resume")
         else:
             print(f"{self.folder.path} has no checkpoint yet, so its run starts from step 0")
+
+    def refuse_changes(self) -> None:
+        """Raise ValueError if the checkpoint would override a setting, such as an edited lr."""
+        now = saving.settings(self.model.hparams, self.datamodule.state_dict())
+        if type(self.config.seed_everything) is not int:
+            del now["seed_everything"]
+        for key, value in self.trained_with.items():
+            if key not in _LINKS and now.get(key, value) != value:
+                raise ValueError(
+                    f"{self.folder.checkpoint} was trained with {key} = {value}, which --resume "
+                    f"cannot change to {now[key]}; put that back, or start a new run"
+                )
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         every, given = self.config.save_every, self.config.trainer
@@ -156,11 +169,12 @@ class CLI(LightningCLI):
         score_every, features = self.config.frechet_every, self.config.frechet_features
         scorer = scoring.Scorer(score_every, features, asked=score_every != usual)
         own_bar = "ProgressBar" in str(given.callbacks)
+        bar = [] if own_bar or given.enable_progress_bar is False else [watching.Bar()]
         self.trainer_defaults["callbacks"] = [
             ConvergenceMonitor(),
             grid,
             watching.Board(shown, grid, score_every),
-            *[watching.Bar()] * (given.enable_progress_bar is not False and not own_bar),
+            *bar,
             saving.Saver(self.folder, every, self._dump(), grid, scorer),
         ]
         if given.benchmark is None and not given.deterministic:
@@ -172,7 +186,7 @@ class CLI(LightningCLI):
         return trainer
 
     def _dump(self) -> str:
-        """The settings as a config file that repeats the run in a new folder."""
+        """Return the settings as a config file that repeats the run in a new folder."""
         settings = self.config.clone()
         for key in ("out", "resume", "overwrite"):
             settings.pop(key)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from torch import nn
 
+from torch_fastrfb.cli.folder import GanFolder
 from torch_fastrfb.cli.gan import saving
-from torch_fastrfb.cli.gan.folder import RunFolder
-from torch_fastrfb.lightning.image_gan import saved_generator
+from torch_fastrfb.cli.gan.model import saved_generator
 
 
 class Trained(NamedTuple):
@@ -29,13 +29,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 def load(args: Namespace) -> Trained:
     """Return the generator that a run samples from."""
     run = Path(args.run).expanduser()
-    folder = RunFolder(run.parent if run.is_file() else run)
+    folder = GanFolder(run.parent if run.is_file() else run)
     if args.best and folder.checkpoint.is_file() and not folder.best.is_file():
         raise FileNotFoundError(
             f"{folder.best} does not exist, since the run has not been scored; leave out --best, "
             "or train with a --frechet_every below the run's length"
         )
-    path = folder.best if args.best else run if run.is_file() else folder.checkpoint
+    path = run if run.is_file() else folder.checkpoint
+    if args.best:
+        path = folder.best
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist; name the --out folder of fastrfb gan")
     stored = saving.load(path)

@@ -1,7 +1,10 @@
 """What a run shows while it trains: the progress bar and TensorBoard."""
 
+import errno
 import math
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +15,14 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard.summary import hparams
 from tqdm.auto import tqdm
 
-from torch_fastrfb.cli.gan.scoring import TAGS
+from torch_fastrfb.cli.gan.scoring import CLASSIFIER_TAG, PRETRAINED_TAG
 from torch_fastrfb.lightning import SampleGrid
 from torch_fastrfb.lightning.samples import tensorboards
 from torch_fastrfb.vision import tile
 
 
 def _layout(scored: bool) -> dict[str, Any]:
-    """A chart for each curve, since TensorBoard gives all curves of a run one colour."""
+    """Lay out a chart for each curve, since TensorBoard gives all curves of a run one colour."""
 
     def charts(title: str, quantity: str, *parts: str) -> dict[str, Any]:
         parts = parts or ("generator", "discriminator")
@@ -36,13 +39,42 @@ def _layout(scored: bool) -> dict[str, Any]:
 
 
 class Logger(TensorBoardLogger):
-    """It drops what an interrupted run logged after its checkpoint, and charts no epoch count."""
+    """A logger that drops what a run logged after its checkpoint, and charts no epoch count."""
 
     def __init__(self, folder: Path, first_step: int) -> None:
         super().__init__(folder, "", "tensorboard", default_hp_metric=False, purge_step=first_step)
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         super().log_metrics({tag: value for tag, value in metrics.items() if tag != "epoch"}, step)
+
+
+@contextmanager
+def write_errors_reported(folder: Path) -> Iterator[None]:
+    """Turn a failure of TensorBoard's writing thread into one error, raised by this block."""
+    failures: list[OSError] = []
+
+    def note(failure: Any) -> None:
+        if isinstance(failure.exc_value, OSError):
+            failures.append(failure.exc_value)
+        else:
+            usual(failure)
+
+    usual, threading.excepthook = threading.excepthook, note
+    try:
+        yield
+    except OSError as error:
+        # The thread's error is raised again in this one, perhaps before the hook has seen it.
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or error.filename:
+            raise
+        failures.append(error)
+    finally:
+        if not failures:
+            threading.excepthook = usual
+    if failures:
+        raise OSError(
+            f"could not write the events in {folder / 'tensorboard'}: {failures[0].strerror}. "
+            "Make room, and go on with --resume"
+        )
 
 
 class Board(Callback):
@@ -52,14 +84,18 @@ class Board(Callback):
         self.settings, self.grid, self.frechet_every = settings, grid, frechet_every
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.is_global_zero:
+            return
         images, step = trainer.datamodule.images, trainer.global_step  # type: ignore[attr-defined]
         chosen = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
-        for board in tensorboards(trainer) if trainer.is_global_zero else ():
+        for board in tensorboards(trainer):
             writer = board.experiment
             writer.add_image("real", tile(images[chosen[:64]]), step)
             writer.add_image("samples", self.grid.draw(trainer, pl_module), step)
             writer.add_custom_scalars(_layout(bool(self.frechet_every)))
-            shown = dict.fromkeys((*TAGS, "loss/generator", "loss/discriminator"), 0)
+            shown = dict.fromkeys(
+                (PRETRAINED_TAG, CLASSIFIER_TAG, "loss/generator", "loss/discriminator"), 0
+            )
             for summary in hparams(dict(self.settings), shown):
                 writer.file_writer.add_summary(summary, step)
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fastrfb.optim._averaging.keys import AVERAGE, LIVE
 from torch_fastrfb.optim._engine import driver, shards
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import State, Step
@@ -63,7 +64,7 @@ class Layout:
         found, numbers = [], ("step", "lr", "idle", COHORT, *self.rule._carried)
         for param in params:
             state = states[param]
-            entries = len(state), state.get("live") is None, state.get("average") is None
+            entries = len(state), state.get(LIVE) is None, state.get(AVERAGE) is None
             key = (entries, param.device, param.dtype, type(param), *map(state.get, numbers))
             members, size = filling.get(key, (None, 0))
             limited = param.is_cpu and not self.group["fused"]
@@ -95,7 +96,7 @@ class Bucket:
         self.lr: Scalar = self.states[0]["lr"] if self.tally is None else self.tally[1]
         self.halfway = self.count % self.rule.gradients_per_iteration == 1
         self.sharded = shards.is_sharded(params[0])
-        self.visible = self.buffer("live") if self.has("live") else self.vector(params)
+        self.visible = self.buffer(LIVE) if self.has(LIVE) else self.vector(params)
         self.w = self.buffer("master") if self.has("master") else self.visible
 
     @property

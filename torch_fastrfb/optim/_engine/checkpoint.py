@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fastrfb.optim._averaging import keys
 from torch_fastrfb.optim._engine import tallies
 from torch_fastrfb.optim._engine.bucket import Group, Layout
 from torch_fastrfb.optim._engine.driver import create, scalar_dtype, working_dtype
@@ -139,7 +140,7 @@ def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[
         if name in state or not isinstance(value, Tensor):
             state.setdefault(name, value)
             continue
-        if name == GRADIENT_NORM or ":" in name:  # the latter are an attached model's buffers
+        if name == GRADIENT_NORM or keys.is_buffer(name):
             state[name] = value.detach().to(param.device, copy=True)
             continue
         shape, field = param.shape, layout.fields.get(name)
@@ -151,7 +152,7 @@ def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[
                 f"{tuple(param.shape)}; build the model as it was when saved"
             )
         dtype = scalar_dtype(param) if name in scalars else working_dtype(param)
-        dtype = param.dtype if name == "live" else dtype
+        dtype = param.dtype if name == keys.LIVE else dtype
         state[name] = value.detach().to(param.device, dtype, copy=True)
     if working_dtype(param) == param.dtype:
         state.pop("master", None)

@@ -67,6 +67,20 @@ def switch(bucket: Bucket, training: bool) -> None:
     bucket.write()
 
 
+def come_to_rest(bucket: Bucket) -> None:
+    """Make the parameters the iterate, and forget the motion that led elsewhere."""
+    bucket.read()
+    name, relative = locator(bucket)
+    for each, field in bucket.layout.fields.items():
+        if not bucket.has(each) or field.kind == "scalar":
+            continue
+        if field.scaled or each == "excess" or (each == name and relative):
+            buffer = bucket.buffer(each)
+            buffer.copy_(Vector([torch.zeros_like(part) for part in buffer.parts]))
+        elif field.kind == "point" or each == name:
+            bucket.buffer(each).copy_(bucket.w)
+
+
 def as_in_training(bucket: Bucket) -> tuple[Vector, State]:
     """Return the query point and the state as the last step left them, in either mode."""
     (name, relative), w, s = locator(bucket), bucket.w, bucket.state()

@@ -4,12 +4,27 @@ A rule that asks for this keeps what its last step left in the parameters, in th
 Only a step acts on a write. Until then it can be undone, as by a loop that swaps weights back.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torch_fastrfb.optim import numbers
+from torch_fastrfb.optim._averaging.keys import AVERAGE
 from torch_fastrfb.optim._engine.bucket import Bucket, assign
 from torch_fastrfb.optim.vector import Vector
+
+
+def win(state: dict[str, Any]) -> bool:
+    """Whether writes win for the parameter with this state."""
+    return "left" in state
+
+
+def overlook(bucket: Bucket) -> None:
+    """Let what was written so far shift the point, as it does under any other rule."""
+    if bucket.has("left") and bucket.group["training"]:
+        bucket.read()
+        bucket.buffer("left").copy_(bucket.w)
 
 
 def override(value: Tensor, w: Tensor, left: Tensor) -> Tensor:
@@ -19,7 +34,7 @@ def override(value: Tensor, w: Tensor, left: Tensor) -> Tensor:
 
 def average(bucket: Bucket, query: Vector) -> Vector:
     """Return the average of the iterates, with any written entry in place of its average."""
-    mean = bucket.buffer("average")
+    mean = bucket.buffer(AVERAGE)
     if bucket.has("left"):
         assign(override, mean := mean.clone(), query, bucket.buffer("left"))
     return mean
@@ -34,6 +49,6 @@ def adopt(bucket: Bucket) -> None:
     for name in (*bucket.rule._forgotten_at_a_write, "excess"):
         if bucket.has(name):
             bucket.buffer(name)._clear_(written)
-    if bucket.has("average"):
-        bucket.buffer("average")._take_(w, written)
+    if bucket.has(AVERAGE):
+        bucket.buffer(AVERAGE)._take_(w, written)
     left.copy_(w)

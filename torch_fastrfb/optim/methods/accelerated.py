@@ -7,7 +7,7 @@ import math
 
 from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.methods.extragradient import FBF, TsengState
-from torch_fastrfb.optim.methods.reflected import OffsetState
+from torch_fastrfb.optim.methods.forward_backward import OffsetState
 from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.state import Step, zeros

@@ -6,9 +6,10 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_fastrfb import _moved
 from torch_fastrfb.optim.methods.extragradient import ExtraGradient
 from torch_fastrfb.optim.methods.fast import FastOGDA, FastRFB
-from torch_fastrfb.optim.methods.reflected import FRB
+from torch_fastrfb.optim.methods.forward_backward import FRB
 from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.scaling import Adam
 from torch_fastrfb.prox.base import ProxLike
@@ -166,3 +167,6 @@ class OptimisticAdam(FRB, elementwise=True):
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
         own = {"lr": lr, **adam}
         self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
+
+
+_moved.serve(__name__)

@@ -7,7 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_fastrfb._checks import number
 from torch_fastrfb.optim.base import GameOptimizer, TwoStepOptimizer
-from torch_fastrfb.optim.methods.reflected import OffsetState
+from torch_fastrfb.optim.methods.forward_backward import OffsetState
 from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.state import Options, S, State, Step, point, zeros

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_fastrfb.optim.base import GameOptimizer
-from torch_fastrfb.optim.methods.reflection import (
+from torch_fastrfb.optim.methods.look_ahead import (
     STRENGTH,
     ReflectedState,
     ReflectedStep,

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_fastrfb.optim.base import GameOptimizer
-from torch_fastrfb.optim.methods.reflection import ReflectedState, ReflectedStep, Reflection
+from torch_fastrfb.optim.methods.look_ahead import ReflectedState, ReflectedStep, Reflection
 from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.scaling import Adam
 from torch_fastrfb.prox.base import ProxLike

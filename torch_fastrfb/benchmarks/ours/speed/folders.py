@@ -14,7 +14,7 @@ from PIL import Image
 
 from torch_fastrfb._checks import count
 from torch_fastrfb.benchmarks.harness.run import Run
-from torch_fastrfb.lightning.image_data import Images
+from torch_fastrfb.cli.gan.images import Images
 
 _PER_FOLDER = 1000
 

@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 from torch_fastrfb import GameOptimizer
 from torch_fastrfb.benchmarks.harness import strips
 from torch_fastrfb.benchmarks.ours.gan.tasks import Images, Recipe, Task
-from torch_fastrfb.optim._engine.attachment import CLOCK
+from torch_fastrfb.optim._averaging.keys import CLOCK
 from torch_fastrfb.optim.vector import Vector
 
 SAVED = "saved"

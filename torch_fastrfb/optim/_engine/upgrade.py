@@ -41,8 +41,9 @@ def _convert(bucket: Bucket) -> None:
         if not bucket.group["extrapolated"]:
             query, _ = modes.as_in_training(bucket)
             bucket.keep("start", query.minus(bucket.buffer("start")))
-    for state in bucket.states if "back" not in bucket.layout.keys else ():
-        state.pop("back", None)  # OGDA's z − w, which is now −offset
+    if "back" not in bucket.layout.keys:
+        for state in bucket.states:
+            state.pop("back", None)  # OGDA's z − w, which is now −offset
 
 
 def _store_offset(bucket: Bucket, name: str, query: Vector, z: Vector) -> None:

@@ -17,9 +17,9 @@ from torch_fastrfb.benchmarks.harness import plots
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.papers import counts as paper
 from torch_fastrfb.benchmarks.papers import lower_bound
+from torch_fastrfb.cli.gan.images import Images
+from torch_fastrfb.cli.gan.model import ImageGAN
 from torch_fastrfb.lightning import ConvergenceMonitor, SampleGrid
-from torch_fastrfb.lightning.image_data import Images
-from torch_fastrfb.lightning.image_gan import ImageGAN
 from torch_fastrfb.solvers import ConeProgram, Quadratic, solve
 from torch_fastrfb.vision import save_grid
 

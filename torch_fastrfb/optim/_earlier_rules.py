@@ -3,16 +3,16 @@
 from typing import Any, ClassVar
 
 from torch_fastrfb.optim.state import Field, Options
-from torch_fastrfb.optim.vector import Vector
 
 _HELPERS = ("correct", "extrapolate", "forward_backward", "length", "look_ahead", "tightness")
 _RENAMED = {"facts": "step_at"} | {name: f"_{name}" for name in _HELPERS}
 
 
 class EarlierRule:
-    """A rule without a State class names its buffers in ``points`` and ``differences``.
+    """The part of ``Rule`` that serves rules written for the first release.
 
-    Its iterate is the buffer ``z``. Its buffers follow neither lr nor a write to the parameters.
+    Such a rule has no State class, and names its buffers in ``points`` and ``differences``. Its
+    iterate is the buffer ``z``. Its buffers follow neither lr nor a write to the parameters.
     """
 
     points: ClassVar[tuple[str, ...]] = ("z",)
@@ -29,7 +29,8 @@ class EarlierRule:
             cls.differences = tuple(name for name in always if always[name] == "filled")
         for old, new in _RENAMED.items():  # a class that defines either name has both
             if (old in own) != (new in own) and hasattr(cls, new):
-                setattr(cls, *((new, own[old]) if old in own else (old, own[new])))
+                defined, missing = (old, new) if old in own else (new, old)
+                setattr(cls, missing, own[defined])
 
     @classmethod
     def iterate(cls, halfway: bool) -> str | None:
@@ -52,9 +53,3 @@ class EarlierRule:
             | dict.fromkeys(cls.differences + cls.extra_buffers(options), Field("filled"))
             | {name: Field("scalar", value) for name, value in cls.scalars(options).items()}
         )
-
-
-def record(w: Vector, s: Any) -> None:
-    """For a rule that keeps the point ``z``: make ``w`` the iterate, and its move ``s.d``."""
-    s.d.copy_(w).sub_(s.z)  # d ← z⁺ − z
-    s.z.copy_(w)

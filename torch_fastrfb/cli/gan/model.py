@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from torch_fastrfb._checks import canonical, number
-from torch_fastrfb._legacy import gans
 from torch_fastrfb._memory import require_memory
+from torch_fastrfb.cli.gan import earlier_runs
 from torch_fastrfb.lightning.gan import GAN, non_saturating
 from torch_fastrfb.lightning.methods import optimizer_class
 from torch_fastrfb.optim.base import is_method
-from torch_fastrfb.optim.methods.reflection import Reflection
+from torch_fastrfb.optim.methods.look_ahead import Reflection
 from torch_fastrfb.vision import Discriminator, Generator
 from torch_fastrfb.vision.augmentation import augment
 from torch_fastrfb.vision.plain import PlainDiscriminator, PlainGenerator
@@ -198,5 +198,5 @@ def saved_generator(checkpoint: dict[str, Any]) -> nn.Module:
     with torch.random.fork_rng(devices=[]):
         network = players(kind, *shape, len(settings.get("classes", ())))[0]  # type: ignore[call-arg]
     network.load_state_dict({name: weights[prefix + name] for name in network.state_dict()})
-    gans.mend_statistics(network, checkpoint)
+    earlier_runs.mend_statistics(network, checkpoint)
     return network.eval().requires_grad_(False)

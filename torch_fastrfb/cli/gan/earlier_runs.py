@@ -1,4 +1,4 @@
-"""Earlier pickles and checkpoints of Lightning modules."""
+"""What the runs of earlier releases need in order to resume, and to be sampled from."""
 
 from pathlib import Path
 from typing import Any
@@ -6,16 +6,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_fastrfb.lightning.average import Average, measure
+from torch_fastrfb.lightning.average import measure
+from torch_fastrfb.vision.folder import Selection
 
-
-def upgrade_pickle(gan: Any) -> None:
-    """Give a GAN that was pickled whole the attributes, and the kind of average, that it lacks."""
-    for name, value in {"alternating": False, "n_critic": 1, "discriminator_lr": None}.items():
-        vars(gan).setdefault(name, value)
-    if gan.average is not None and not isinstance(gan.average, Average):
-        earlier, gan.average = gan.average, Average(gan.generator, gan.hparams["average_decay"])
-        gan.average.load_state_dict(earlier.state_dict())
+_SUFFIXES = ".bmp .gif .jfif .jpe .jpeg .jpg .pbm .pgm .png .pnm .ppm .tif .tiff .webp"
+SELECTIONS = (
+    Selection(name="0.2", sound_exif_only=True),
+    Selection(_SUFFIXES.split(), clutter=(), name="0.1", sound_exif_only=True),
+)
+"""The files that earlier releases took from a folder."""
 
 
 def mend_statistics(generator: nn.Module, checkpoint: dict[str, Any]) -> None:
@@ -28,7 +27,7 @@ def mend_statistics(generator: nn.Module, checkpoint: dict[str, Any]) -> None:
 
 
 def drop_model_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Runs were once saved by a ModelCheckpoint, which Lightning would warn is missing."""
+    """Remove the state of the ModelCheckpoint that once saved runs, or Lightning warns."""
     states = checkpoint.get("callbacks", {})
     for key in [key for key in states if key.startswith("ModelCheckpoint{'monitor': None")]:
         if Path(states[key].get("best_model_path") or "last.ckpt").name == "last.ckpt":

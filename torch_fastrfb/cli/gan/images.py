@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from torch_fastrfb._checks import count
-from torch_fastrfb._legacy.folders import FIRST_SELECTION
+from torch_fastrfb.cli.gan import earlier_runs
 from torch_fastrfb.vision.data import ImageSet
 
 
@@ -56,7 +56,12 @@ class Images(LightningDataModule):
 
     # The position is kept here because Lightning drops a loader's own state at an epoch's end.
     def state_dict(self) -> dict[str, Any]:
-        return {**self.order, "fingerprint": self.images.fingerprint, "classes": self.class_names}
+        state = {**self.order, "fingerprint": self.images.fingerprint, "classes": self.class_names}
+        return state | {"batch_size": self.batch_size, "flip": self.flip, "sizes": self._sizes()}
+
+    def _sizes(self) -> list[int]:
+        """Count the images of each class. An image can change class and keep its place."""
+        return self.images.labels.bincount().tolist() if self.class_names else []
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if "fingerprint" not in state_dict and self.from_a_folder:
@@ -66,14 +71,17 @@ class Images(LightningDataModule):
                 stacklevel=2,
             )
         wanted, images = state_dict.get("fingerprint", self.images.fingerprint), self.images
-        if wanted != images.fingerprint and self.from_a_folder:
-            images = ImageSet(*self._arguments, FIRST_SELECTION)
-        if wanted != images.fingerprint or state_dict.get("classes", []) != self.class_names:
+        for selection in earlier_runs.SELECTIONS:
+            if wanted != images.fingerprint and self.from_a_folder:
+                images = ImageSet(*self._arguments, selection)
+        if wanted == images.fingerprint:
+            self.images = images
+        classes = state_dict.get("classes", []), state_dict.get("sizes", self._sizes())
+        if wanted != images.fingerprint or classes != (self.class_names, self._sizes()):
             raise ValueError(
                 f"this run trained on other images than these {self.images.summary}. Point "
                 "data.root at the original ones, or start a new run"
             )
-        self.images = images
         self.order = {key: state_dict[key] for key in self.order}
 
 

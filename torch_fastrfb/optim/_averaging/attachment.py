@@ -1,0 +1,420 @@
+"""One attached model: its hooks, and the events that they send to the machine."""
+
+import functools
+import warnings
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torch_fastrfb import _compat
+from torch_fastrfb.optim._averaging import copies, hooks, keys
+from torch_fastrfb.optim._averaging.buffers import Buffers
+from torch_fastrfb.optim._averaging.changes import Changes
+from torch_fastrfb.optim._averaging.hooks import Hook
+from torch_fastrfb.optim._averaging.machine import NOTHING_NEW, Event
+from torch_fastrfb.optim._averaging.parameters import Parameters, Since
+from torch_fastrfb.optim._averaging.taps import Taps
+from torch_fastrfb.optim._engine import shards, writes
+from torch_fastrfb.optim._engine.bucket import TALLY
+from torch_fastrfb.optim._engine.stepping import Moved
+
+Model = TypeVar("Model", bound=nn.Module)
+_MOST_TURNS = 10
+"""Another optimizer that steps more often than this in a row has taken the training over."""
+_everyone: weakref.WeakKeyDictionary["Attachment", None] = weakref.WeakKeyDictionary()
+"""All attachments, oldest first. Their models' hooks keep them alive."""
+
+
+def averaged_copy(model: Model) -> Model:
+    """Return a plain copy of a model, with the weights that its ``state_dict()`` gives.
+
+    The copy needs nothing of this library, so you can script, trace, export, prune or pickle it,
+    while the original trains on. A model that is not attached is copied as it is.
+
+    Example:
+        >>> G = torch.nn.Linear(2, 3)
+        >>> opt = Minimax(G.parameters()).attach(G)
+        >>> G(torch.randn(8, 2)).mean().backward()
+        >>> opt.step()
+        >>> program = torch.export.export(averaged_copy(G).eval(), (torch.randn(8, 2),))
+    """
+    if not isinstance(model, nn.Module):
+        raise ValueError(f"averaged_copy takes a torch.nn.Module, got {type(model).__name__}")
+    for attachment in of(model):
+        attachment.warn_of_changes()
+    with shown(of(model)):
+        return copies.deep_copy(model)  # type: ignore[return-value]
+
+
+def everyone() -> list["Attachment"]:
+    """Return all attachments."""
+    return list(_everyone)
+
+
+def of(model: nn.Module) -> list["Attachment"]:
+    """Return the attachments of a model and of its parts."""
+    modules = set(model.modules())
+    return [each for each in everyone() if not each.handles.keys().isdisjoint(modules)]
+
+
+@contextmanager
+def shown(attachments: Iterable["Attachment"], buffers: bool = True) -> Iterator[None]:
+    """Hold the shown values in some attached models, for a ``with`` block."""
+    with ExitStack() as stack:
+        for attachment in attachments:
+            stack.enter_context(attachment.shown(buffers))
+        yield
+
+
+class Attachment:
+    """One model that is attached to the optimizer whose ``parameters`` are given."""
+
+    def __init__(
+        self, parameters: Parameters, model: nn.Module, average: bool, on_eval: bool
+    ) -> None:
+        self.parameters, self.model = parameters, model
+        self.average, self.on_eval = average, on_eval
+        for other in self._to_replace():
+            other.remove()
+        self.showing = False
+        """Whether a ``with`` block holds the shown values in the model."""
+        self.handles: dict[nn.Module, list[Any]] = {}
+        self.buffers, self._changes = Buffers(), Changes()
+        self._taps = Taps(self.buffers, _shown_weights, lambda: self.showing)
+        self._sentinels: list[Any] = []
+        self._others_turns = 0
+        self._saved: dict[Tensor, tuple[str, Callable[[], Tensor | None]]] = {}
+        _everyone[self] = None
+        self._look_around()
+        parameters.settle(self.params)
+        if not average:
+            for param in self.params:
+                parameters.state(param).pop(keys.AVERAGE, None)
+        self.take_over()
+
+    # Attaching and detaching
+
+    def _trained(self) -> list[Tensor]:
+        """Return the model's parameters that are in the optimizer."""
+        trained = {param for group in self.parameters.groups() for param in group["params"]}
+        return [param for param in self.model.parameters() if param in trained]
+
+    def _to_replace(self) -> list["Attachment"]:
+        """Return the attachments that this one takes the place of, or raise ValueError."""
+        if not isinstance(self.model, nn.Module):
+            raise ValueError(f"attach takes a torch.nn.Module, got {type(self.model).__name__}")
+        if not (own := set(self._trained())):
+            raise ValueError(
+                f"this optimizer trains no parameter of that {type(self.model).__name__}; attach "
+                "the model whose parameters it was given"
+            )
+        if any(type(m).__name__ == "FullyShardedDataParallel" for m in self.model.modules()):
+            raise ValueError("FSDP1 flattens the weights that attach would save; use fully_shard")
+        sharing = [other for other in of(self.model) if own.intersection(other.params)]
+        if any(other.showing or not own.issuperset(other.params) for other in sharing):
+            raise ValueError("a part of this model is attached already; detach that first")
+        return sharing
+
+    def _look_around(self) -> None:
+        """Hook the parameters and modules, which a growing model may have added to."""
+        self.params, self._known = self._trained(), len(self.parameters.states())
+        self.trained = set(self.params)
+        self.buffers.find(self.model, self.trained)
+        self._taps.watch(self.model, self.trained, [])
+        for param in self.params:
+            copies.prepare_parameter(param, self._for_pickle)
+        for module in self.model.modules():
+            if module not in self.handles:
+                copies.prepare_module(module, _buffers_for_pickle)
+                self.handles[module] = [
+                    module.register_state_dict_post_hook(Hook(self._save)),
+                    module.register_load_state_dict_pre_hook(Hook(self._before_load)),
+                    module.register_load_state_dict_post_hook(Hook(self._after_load)),
+                ]
+        if self.on_eval:
+            hooks.override(self._inner(), "train", _train)
+
+    def take_over(self) -> None:
+        """Go on from what the optimizer's state holds about this model."""
+        states = [self.parameters.state(param) for param in self.params]
+        clock = self.parameters.clock(self.params)
+        stored: dict[str, Any] = {}
+        for state in states:
+            stored |= {key: state.pop(key) for key in list(state) if keys.is_buffer(key)}
+            if isinstance(clock, Tensor) and state.get(keys.CLOCK) is not None:
+                state[keys.CLOCK] = clock
+        self.buffers.load(stored)
+        self._taps.expect(clock + 1, self.average)
+        self._create_missing_state()
+        if self.evaluating:
+            self._show_until_train()
+
+    def _create_missing_state(self) -> None:
+        """Add empty entries, since a distributed checkpoint fills only keys that exist."""
+        states = [state for param in self.params if (state := self.parameters.state(param))]
+        for state in states:
+            state.setdefault(keys.LIVE, None)
+            state.setdefault(keys.CLOCK, None)
+            if self.average:
+                state.setdefault(keys.AVERAGE, None)
+        if states:
+            for key in self.buffers.keys():  # noqa: SIM118
+                states[0].setdefault(key, None)
+
+    def detach(self) -> None:
+        """Leave the shown values in the model, except where it was changed, and unhook it."""
+        changed = self._changed()
+        if changed:
+            self._warn(changed, "stays as it is, beside the average of the other weights")
+        if not self._mostly(changed):
+            self.buffers.fire(Event.SHOW, self.buffers.layers())
+        unchanged = self.trained.difference(changed).intersection(self.model.parameters())
+        self.parameters.fire(Event.SHOW, self.parameters.stepped(unchanged))
+        self.remove()
+
+    def remove(self) -> None:
+        """Take the hooks off the model."""
+        del _everyone[self]
+        self._taps.remove()
+        self._remove_sentinels()
+        for param in self.params:
+            hooks.remove_overrides(param)
+        for module, handles in self.handles.items():
+            for handle in handles:
+                handle.remove()
+            if not any(module in other.handles for other in everyone()):
+                hooks.remove_overrides(module)
+        self.parameters.disturb()
+
+    # Steps
+
+    @torch.no_grad()
+    def after_step(self, moved: Moved) -> None:
+        """Take the new iterate into the average."""
+        if self._known != len(self.parameters.states()):
+            self._look_around()
+            self._create_missing_state()
+        if not self.evaluating:
+            self._remember_norms()
+        flags = {id(moved[param]): moved[param] for param in self.params if param in moved}
+        if not flags:
+            return
+        self._others_turns = 0
+        known = [flag for flag in flags.values() if flag is not None]
+        active = functools.reduce(torch.logical_or, known) if len(known) == len(flags) else 1
+        k = self.parameters.count_step(self.params, active, self.average)
+        if any(keys.LIVE not in self.parameters.state(p) for p in self.params if p in moved):
+            self._create_missing_state()
+        self._taps.refresh(k, self.average, active)
+        self._taps.expect(k + 1, self.average)
+
+    @torch.no_grad()
+    def after_anothers_step(self) -> None:
+        """Count a second optimizer's step as training, and not as a user's write."""
+        self._others_turns += 1
+        if self._others_turns <= _MOST_TURNS and self.parameters.since is Since.NOTHING:
+            self._remember_norms()
+            for bucket in self.parameters.buckets(self.params):
+                writes.overlook(bucket)
+
+    def _remember_norms(self) -> None:
+        on_device = any(TALLY in self.parameters.state(param) for param in self.params)
+        self._changes.remember(self.params, in_place=on_device)
+
+    def settle(self, accepted: Sequence[Event] = NOTHING_NEW) -> None:
+        """Give the model its live values back; see :meth:`Slots.settle`."""
+        self.parameters.settle(self.params, accepted)
+        self.buffers.settle(self.buffers.layers(), accepted)
+
+    # Showing
+
+    def leave_shown(self) -> None:
+        """Put the shown values in the model, as loading its file would."""
+        self.parameters.fire(Event.SHOW, self.parameters.stepped(self.params))
+        self.buffers.fire(Event.SHOW, self.buffers.layers())
+        self.parameters.disturb()
+
+    @contextmanager
+    def shown(self, buffers: bool = True) -> Iterator[None]:
+        """Hold the shown values in the model for the length of a ``with`` block."""
+        params = self.parameters.fire(Event.SHOW, self.parameters.stepped(self.params))
+        layers = self.buffers.fire(Event.SHOW, self.buffers.layers() if buffers else [])
+        before, self.showing = self.showing, True
+        try:
+            yield
+        finally:
+            self.showing = before
+            self.buffers.fire(Event.HIDE, layers)
+            self.parameters.fire(Event.HIDE, params)
+            self.follow_mode()
+
+    @property
+    def evaluating(self) -> bool:
+        """Whether ``on_eval`` asks for the shown values now."""
+        return self.on_eval and not self._inner().training
+
+    def follow_mode(self, *_: Any) -> None:
+        """Under ``on_eval``, show or hide the average if the model's mode has changed."""
+        if self.showing or self.evaluating == bool(self._sentinels):
+            return
+        if self.evaluating:
+            self._show_until_train()
+        else:
+            self._hide_for_training()
+
+    @_compat.never_compiled
+    def _show_until_train(self) -> None:
+        """Show the average, and watch for the way back, which Lightning takes without train()."""
+        self.leave_shown()
+        self._remove_sentinels()
+        for module in self.model.modules():
+            hook = Hook(self.follow_mode)
+            self._sentinels.append(module.register_forward_pre_hook(hook, prepend=True))
+
+    @_compat.never_compiled
+    def _hide_for_training(self) -> None:
+        self._remove_sentinels()
+        self.settle()
+
+    def _remove_sentinels(self) -> None:
+        while self._sentinels:
+            self._sentinels.pop().remove()
+
+    def _inner(self) -> nn.Module:
+        """Return the model within any wrappers, such as DDP's."""
+        return next(each for each in self.model.modules() if not _compat.is_wrapper(each))
+
+    # Changes after the last step
+
+    def _changed(self, params: Iterable[Tensor] | None = None) -> list[Tensor]:
+        """Return the parameters, of some or all, that were written to or left the model."""
+        training = all(group["training"] for group in self.parameters.groups())
+        if self.showing or not training or self.parameters.since is not Since.NOTHING:
+            return []
+        gone: list[Tensor] = []
+        if params is None:
+            shards.forget_copies(self.params)
+            params, present = self.params, set(self.model.parameters())
+            gone = [param for param in self._changes.norms if param not in present]
+        ignored = [param for param in params if not writes.win(self.parameters.state(param))]
+        return list(dict.fromkeys(gone + self._changes.among(ignored)))
+
+    def _mostly(self, changed: list[Tensor]) -> bool:
+        """Whether so much has changed that the live buffers fit the weights best."""
+        return 2 * sum(map(Tensor.numel, changed)) > sum(map(Tensor.numel, self.params))
+
+    def warn_of_changes(self) -> None:
+        """Warn if the shown values lack a change that was made after the last step."""
+        if changed := self._changed():
+            self._warn(
+                changed,
+                "is saved as its average, which lacks that change; to keep a change, make it "
+                "after opt.detach(model) or in averaged_copy(model)",
+            )
+
+    def _warn(self, changed: list[Tensor], outcome: str) -> None:
+        names: dict[Tensor, str] = {param: name for name, param in self.model.named_parameters()}
+        what = names.get(changed[0], "a weight")
+        if len(changed) > 1:
+            what += f", like {len(changed) - 1} more,"
+        model = type(self.model).__name__
+        warnings.warn(
+            f"{model}'s {what} was changed after the optimizer's last step, and {outcome}",
+            stacklevel=4,
+        )
+
+    # Saving and loading
+
+    def export(self, stored: dict[Tensor, dict[str, Any]]) -> None:
+        """Add what a resumed run needs to the copies of the states in ``stored``."""
+        own = {param: stored[param] for param in self._trained() if stored.get(param)}
+        self.parameters.export(own, self.average)
+        if own:
+            next(iter(own.values())).update(self.buffers.export())
+
+    @torch.no_grad()
+    def _for_pickle(self, param: Tensor) -> Tensor:
+        """Return the value that :meth:`detach` would leave in a parameter."""
+        if self._changed([param]):
+            self._warn([param], "is pickled as it is, beside the average of the other weights")
+            return param.detach()
+        value = self.parameters.to_save([param]).get(param, param)
+        return torch.empty_like(param).copy_(value)
+
+    def buffers_for_pickle(self, module: nn.Module) -> dict[str, Tensor]:
+        """Return the buffers of a module that :meth:`detach` would replace."""
+        found = self.buffers.to_save(module)
+        return {} if found and self._mostly(self._changed()) else found
+
+    @torch.no_grad()
+    def _save(self, module: nn.Module, stored: dict[str, Any], prefix: str, _: Any) -> None:
+        """Put the shown values in one module's part of a ``state_dict()``."""
+        if module is self.model or not prefix:
+            self.warn_of_changes()
+        named = dict(module.named_parameters(prefix[:-1], recurse=False, remove_duplicate=False))
+        values = self.parameters.to_save(dict.fromkeys(named.values()))
+        for key, param in named.items():
+            if param in values and stored.get(key, param) is not param:  # keep_vars wants itself
+                stored[key] = self._copy(param, values[param], stored, key)
+        for name, value in self.buffers.to_save(module).items():
+            buffer = getattr(module, name)
+            if stored.get(prefix + name, buffer) is not buffer:
+                stored[prefix + name] = value
+
+    def _copy(self, param: Tensor, value: Tensor, stored: dict[str, Any], key: str) -> Tensor:
+        """Copy a value for ``stored``. Tied weights share one, as safetensors expects."""
+        first_key, first = self._saved.get(param, (key, lambda: None))
+        if first_key in stored and stored[first_key] is first():
+            return stored[first_key]
+        copy = value.to(param.device, param.dtype, copy=True)
+        self._saved[param] = key, weakref.ref(copy)
+        return copy
+
+    def _before_load(self, module: nn.Module, stored: dict[str, Any], prefix: str, *_: Any) -> None:
+        """Set aside the live values that ``stored`` is about to replace in one module."""
+        if self.showing:
+            raise RuntimeError("loading within at_average() would be undone; leave the block first")
+        self.parameters.disturb()
+        named = module.named_parameters(prefix[:-1], recurse=False)
+        params = [param for key, param in named if key in stored]
+        counted = [p for p in params if self.parameters.state(p).get(keys.CLOCK) is not None]
+        self.parameters.fire(Event.LOAD, counted)
+        layers = [layer for layer in self.buffers.layers(module) if layer.shown]
+        self.buffers.fire(Event.LOAD, [each for each in layers if prefix + each.names[0] in stored])
+
+    def _after_load(self, module: nn.Module, _: Any) -> None:
+        """Complete a resume whose optimizer was loaded first."""
+        if self.evaluating:
+            return
+        params, layers = list(module.parameters(recurse=False)), self.buffers.layers(module)
+        if self.parameters.since is Since.HALF_A_RESUME:
+            self.parameters.settle(params)
+            self.buffers.settle(layers)
+        elif self.parameters.since is Since.A_RESUME:
+            # A distributed checkpoint fills a new model in place, and later loads it into itself.
+            self.parameters.settle(params, [Event.FOUND_LIVE])
+            self.buffers.settle(layers, [Event.FOUND_LIVE])
+
+
+def _shown_weights(module: nn.Module) -> Any:
+    """Give a block with a module's shown parameters, of which other optimizers may train some."""
+    return shown(of(module), buffers=False)
+
+
+def _buffers_for_pickle(module: nn.Module) -> dict[str, Tensor]:
+    found: dict[str, Tensor] = {}
+    for attachment in everyone():
+        found |= attachment.buffers_for_pickle(module)
+    return found
+
+
+def _train(model: nn.Module, mode: bool = True) -> nn.Module:
+    """Take the place of ``model.train``, which ``model.eval`` calls too."""
+    result = type(model).train(model, mode)
+    for attachment in of(model):
+        attachment.follow_mode()
+    return result

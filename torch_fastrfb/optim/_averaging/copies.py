@@ -1,0 +1,99 @@
+"""Pickles and deep copies of an attached model, which are plain models without our hooks.
+
+A deep copy has the values of that moment, and a pickle has the shown ones. Each parameter pickles
+itself, so whatever else in the same file refers to it, such as its optimizer, still does.
+"""
+
+import copy
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_fastrfb.optim._averaging.hooks import Hook, override, without_overrides
+
+_HOOK_TABLES = (
+    "_forward_pre_hooks",
+    "_forward_pre_hooks_with_kwargs",
+    "_state_dict_hooks",
+    "_load_state_dict_pre_hooks",
+    "_load_state_dict_post_hooks",
+)
+ShownBuffers = Callable[[nn.Module], dict[str, Tensor]]
+
+
+def prepare_module(module: nn.Module, shown_buffers: ShownBuffers) -> None:
+    """Make a module's copies plain. ``shown_buffers`` says which buffers its pickle replaces."""
+    override(module, "__reduce_ex__", _reduce_module, shown_buffers)
+    if hasattr(type(module), "__deepcopy__"):  # any other module is copied through the above
+        override(module, "__deepcopy__", _copy_module)
+
+
+def prepare_parameter(param: Tensor, shown: Callable[[Tensor], Tensor]) -> None:
+    """Make a parameter pickle as ``shown(param)``. Shards and other tensor subclasses cannot."""
+    if not nn.parameter.is_lazy(param) and type(param.data) is Tensor:
+        override(param, "__reduce_ex__", _reduce_parameter, shown)
+
+
+def deep_copy(model: nn.Module) -> nn.Module:
+    """Copy a model, even if it caches a weight that has a graph, as ``weight_norm`` does."""
+    memo = {}
+    for module in model.modules():
+        for value in vars(module).values():
+            if isinstance(value, Tensor) and not value.is_leaf:
+                memo[id(value)] = value.detach().clone()
+    return copy.deepcopy(model, memo)
+
+
+def _reduce_parameter(param: Tensor, shown: Callable[[Tensor], Tensor], protocol: int) -> Any:
+    twin = nn.Parameter(shown(param), param.requires_grad)
+    vars(twin).update(without_overrides(param))
+    return twin.__reduce_ex__(protocol)
+
+
+def _reduce_module(module: nn.Module, shown_buffers: ShownBuffers, protocol: int) -> Any:
+    with _plain(module) as attributes:
+        if isinstance(attributes["_buffers"], dict) and attributes["_buffers"]:
+            attributes["_buffers"] = _Buffers(module, shown_buffers)
+        return module.__reduce_ex__(protocol)
+
+
+def _copy_module(module: nn.Module, memo: dict[int, Any]) -> nn.Module:
+    with _plain(module):
+        return module.__deepcopy__(memo)  # type: ignore[operator]
+
+
+@contextmanager
+def _plain(module: nn.Module) -> Iterator[dict[str, Any]]:
+    """Give a module, for a block, a ``__dict__`` with nothing of ours in it."""
+    own, plain = vars(module), without_overrides(module)
+    tables = {name: own[name] for name in _HOOK_TABLES if name in own}
+    ours = {key for table in tables.values() for key, hook in table.items() if _is_ours(hook)}
+    for name, table in tables.items():
+        plain[name] = OrderedDict((key, hook) for key, hook in table.items() if key not in ours)
+    object.__setattr__(module, "__dict__", plain)
+    try:
+        yield plain
+    finally:
+        object.__setattr__(module, "__dict__", own)
+
+
+def _is_ours(hook: object) -> bool:
+    return isinstance(getattr(hook, "hook", hook), Hook)  # torch wraps a load's pre-hook
+
+
+class _Buffers(dict[str, Any]):
+    """A module's buffers on their way into a copy. Only a pickle gets the shown ones."""
+
+    def __init__(self, module: nn.Module, shown_buffers: ShownBuffers) -> None:
+        super().__init__(vars(module)["_buffers"])
+        self.module, self.shown_buffers = module, shown_buffers
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> dict[str, Any]:
+        return {name: copy.deepcopy(buffer, memo) for name, buffer in self.items()}
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        saved = dict(self) | self.shown_buffers(self.module)
+        return OrderedDict, (), None, None, iter(saved.items())

@@ -1,0 +1,87 @@
+"""Pickling an optimizer that has attached models.
+
+The parameters in such a pickle hold their shown values. So the optimizer brings along what its
+``state_dict()`` would, and its models. Unpickled, it restores their live values and attaches them.
+"""
+
+import io
+import pickle
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from torch_fastrfb.optim._averaging import hooks, keys
+from torch_fastrfb.optim._averaging.averager import Averager
+
+_ENTRY = "attached"
+
+
+def entries(averager: Averager) -> dict[str, Any]:
+    """Return what to add to the optimizer's ``__getstate__()``."""
+    return {_ENTRY: _Attached(averager)} if averager.attachments else {}
+
+
+def without_entries(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the rest of what ``__getstate__()`` gave."""
+    return {name: value for name, value in state.items() if name != _ENTRY}
+
+
+def resume(averager: Averager, state: dict[str, Any]) -> None:
+    """Restore the run, if ``state`` was unpickled. A copied optimizer is not attached."""
+    if not isinstance(stored := state.get(_ENTRY), dict):
+        return
+    for param, own in stored["state"].items():
+        averager.parameters.state(param).update(own)
+    averager.loaded()
+    for model, average, on_eval in stored["models"]:
+        if vars(model):
+            averager.attach(model, average, on_eval)
+        else:  # the model holds this optimizer, and is still being unpickled
+            hooks.override(model, "__setstate__", _build_and_attach, averager, average, on_eval)
+
+
+def _build_and_attach(
+    model: nn.Module, averager: Averager, average: bool, on_eval: bool, state: Any
+) -> None:
+    hooks.remove_overrides(model)
+    model.__setstate__(state)
+    averager.attach(model, average, on_eval)
+
+
+class _Attached:
+    """Stands for an optimizer's averages in its state. Only a pickle stores them."""
+
+    def __init__(self, averager: Averager) -> None:
+        self.averager = averager
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> None:
+        return None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        states = {param: dict(state) for param, state in self.averager.parameters.states().items()}
+        self.averager.export(states)
+        own = {
+            param: {key: value for key, value in state.items() if keys.is_ours(key)}
+            for param, state in states.items()
+        }
+        models = [
+            (each.model, each.average, each.on_eval)
+            for each in self.averager.attachments
+            if _can_pickle(each.model)
+        ]
+        return dict, ({"state": own, "models": models},)
+
+
+def _can_pickle(model: nn.Module) -> bool:
+    """Try to pickle a model without its tensors. An optimizer must pickle even if it cannot."""
+
+    class Trial(pickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            return 0 if isinstance(value, Tensor | Optimizer) else None
+
+    try:
+        Trial(io.BytesIO()).dump(model)
+    except Exception:  # a user's __getstate__ may raise anything
+        return False
+    return True

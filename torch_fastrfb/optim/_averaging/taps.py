@@ -1,0 +1,174 @@
+"""Keeping a model's latest calls, and repeating them with the shown weights after a step.
+
+A graph's replays call no hook. So a call that is captured copies its arguments within the graph,
+and is kept. A step that the device counts always measures, and weighs the result by zero unless it
+was due.
+"""
+
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fastrfb import _compat, _graphs
+from torch_fastrfb.optim._averaging import replay
+from torch_fastrfb.optim._averaging.buffers import Buffers, Layer
+from torch_fastrfb.optim._averaging.hooks import Hook
+from torch_fastrfb.optim._averaging.replay import Call
+from torch_fastrfb.optim._engine.isolation import MEASURING
+
+_MOST_CALLS, _MOST_UNSEEN = 4, 50
+
+
+class _Tap:
+    """Keeps a module's latest calls, unless a module around it does."""
+
+    def __init__(self, owner: "Taps", module: nn.Module, outer: list["_Tap"]) -> None:
+        self.owner, self.module, self.outer = owner, module, outer
+        self.layers: list[Layer] = []
+        self.calls: list[Call] = []
+        self.captured: list[Call] = []
+        """Calls whose arguments a graph keeps up to date."""
+        self.called = False
+        self.handle = module.register_forward_pre_hook(Hook(self._note), with_kwargs=True)
+
+    def _note(self, module: nn.Module, args: Any, kwargs: Any) -> None:
+        # Compiled code keeps its one latest call at every step, so that it needs no second graph.
+        compiling = torch.compiler.is_compiling()
+        captured = not compiling and _graphs.recording()
+        if not compiling and (self.owner.paused() or MEASURING.get()):
+            return
+        if not (compiling or captured or self.owner.due):
+            return
+        if any(tap.called for tap in self.outer):
+            return
+        if not any(layer.module.training and layer.exists() for layer in self.layers):
+            return
+        device = replay.device_of(self.module)
+
+        def kept(tensor: Tensor) -> Tensor:  # DataParallel's replicas call from other devices
+            if captured:
+                return _graphs.store(None, [tensor.detach()])[0]
+            return tensor.detach().to(tensor.device if tensor.is_cpu else device, copy=True)
+
+        args, kwargs = _compat.map_tensors(kept, (args, kwargs))
+        modes = None if compiling else [each.training for each in self.module.modules()]
+        call = Call(args, kwargs, modes, replay.autocast_dtype(device))
+        self.calls = [call] if compiling else [*self.calls, call][-_MOST_CALLS:]
+        if captured:
+            self.captured = [*self.captured, call][-_MOST_CALLS:]
+        self.called = True
+
+    def repeat(self, momentum: Any, due: Tensor | None) -> set[Layer]:
+        """Update the shown buffers from the kept calls, and return the layers that were measured.
+
+        ``due`` is given if the device counts the steps. BatchNorm takes no tensor for a momentum,
+        so the calls then measure afresh, and the result is blended in afterwards.
+        """
+        layers = [layer for layer in self.layers if layer.exists()]
+        calls = self.calls or self.captured
+        found = replay.measure(self.module, calls, layers, momentum if due is None else 1.0)
+        for layer, values in found.items():
+            olds = [old.to(values[0]) for old in layer.shown or layer.buffers()]
+            if due is not None and layer.shown:
+                blend = due * (momentum if hasattr(layer.module, "momentum") else 1.0)
+                values = [a.lerp(b, blend.to(a)) for a, b in zip(olds, values, strict=True)]
+            # An overflow must not stay for ever.
+            values = [b.where(b.isfinite(), a) for a, b in zip(olds, values, strict=True)]
+            layer.shown = _graphs.store(layer.shown, values)
+        return set(found)
+
+
+class Taps:
+    """The taps of one model, which keep its shown buffers up to date.
+
+    Args:
+        buffers: the model's layers.
+        shown_weights: gives a block in which a module holds its shown weights.
+        paused: says whether calls are to be ignored for now.
+    """
+
+    def __init__(
+        self,
+        buffers: Buffers,
+        shown_weights: Callable[[nn.Module], AbstractContextManager[Any]],
+        paused: Callable[[], bool],
+    ) -> None:
+        self.buffers, self.shown_weights, self.paused = buffers, shown_weights, paused
+        self.by_module: dict[nn.Module, _Tap] = {}
+        self.due = False
+        """Whether the coming step measures."""
+        self._unseen = 0
+        """The measurements in a row for which no call was seen."""
+        self._warned = False
+
+    def watch(self, module: nn.Module, trained: set[Tensor], outer: list[_Tap]) -> None:
+        """Tap a module and its parts, if they hold both a layer and trained weights."""
+        known = self.buffers.by_module
+        layers = [known[each] for each in module.modules() if each in known]
+        if not layers or trained.isdisjoint(module.parameters()):
+            return
+        if not _compat.is_wrapper(module):
+            if module not in self.by_module:
+                self.by_module[module] = _Tap(self, module, outer)
+            self.by_module[module].layers = layers
+            outer = [*outer, self.by_module[module]]
+        for child in module.children():
+            self.watch(child, trained, outer)
+
+    def remove(self) -> None:
+        """Take the taps off."""
+        for tap in self.by_module.values():
+            tap.handle.remove()
+
+    def expect(self, k: int | Tensor, averaged: bool) -> None:
+        """Get ready for step ``k``."""
+        self.due = not averaged or isinstance(k, Tensor) or replay.is_due(k)
+        for tap in self.by_module.values():
+            tap.calls, tap.called = [], False
+
+    def refresh(self, k: int | Tensor, averaged: bool, active: Any) -> None:
+        """Bring the shown buffers up to the shown weights of step ``k``, if that is due."""
+        if not (self.due and self.by_module):
+            return
+        due = (replay.is_due(k) | (not averaged)) * active if isinstance(k, Tensor) else None
+        taps = [tap for tap in self.by_module.values() if tap.calls]
+        if not taps:
+            taps = [tap for tap in self.by_module.values() if tap.captured]
+        training = any(layer.module.training for layer in self.buffers.layers())
+        self._unseen = self._unseen + 1 if training and not taps else 0
+        if self._unseen == _MOST_UNSEEN:
+            self._warn("the model's calls go unseen", "attach it before you capture a graph of it")
+        measured: set[Layer] = set()
+        for tap in taps:
+            measured |= self._repeat(tap, replay.momentum_at(k), due)
+        for layer in self.buffers.layers():
+            if layer not in measured and not layer.module.training:
+                layer.shown = None  # the weights are being trained to fit the frozen statistics
+
+    def _repeat(self, tap: _Tap, momentum: Any, due: Tensor | None) -> set[Layer]:
+        """Do :meth:`_Tap.repeat` with the shown weights, and give up a tap that fails."""
+        if tap.outer and getattr(tap.module, "track_running_stats", False):
+            around = type(tap.outer[-1].module).__name__
+            self._warn(f"BatchNorm was called from outside {around}", "call it as model(x)")
+        try:
+            with self.shown_weights(tap.module):
+                return tap.repeat(momentum, due)
+        except Exception as error:  # a user's forward may raise anything
+            tap.handle.remove()
+            tap.captured = []
+            self._warn(
+                f"{type(tap.module).__name__} could not be called again under no_grad "
+                f"({error!r}), and its parts are called one by one",
+                "attach the network inside it instead",
+            )
+            return set()
+
+    def _warn(self, cause: str, remedy: str) -> None:
+        if not self._warned:
+            self._warned = True
+            message = f"{cause}, so the saved statistics may not fit the saved weights; {remedy}"
+            warnings.warn(message, stacklevel=2)
