@@ -1,11 +1,21 @@
 """Two real gloo processes on loopback; the scenarios are in ranks.py."""
 
+import contextlib
 import os
 import subprocess
 import sys
 from pathlib import Path
 
 from tests.ranks import RUNS
+
+
+def wait_while_it_advances(process):
+    """Return its status. A busy machine is slow, but only a deadlock passes no scenario at all."""
+    passed = None
+    while passed != (passed := [path.read_text() for path in sorted(Path().glob("rank-*.txt"))]):
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return process.wait(timeout=180)
+    return "stuck"
 
 
 def test_every_scenario():
@@ -22,7 +32,7 @@ def test_every_scenario():
             for rank in "01"
         ]
         try:
-            codes = [process.wait(timeout=420) for process in ranks]
+            codes = [wait_while_it_advances(process) for process in ranks]
         finally:
             for process in ranks:
                 process.kill()

@@ -77,7 +77,8 @@ def test_commands_start(command, monkeypatch):
     elif arguments[1] == "show":
         assert main(["bench", "show", str(ROOT / arguments[2])]) == 0
     elif arguments[1].endswith("-summary"):
-        assert main(arguments) == 2  # there is no run to summarise
+        folders = [str(path) for item in arguments[3:] for path in ROOT.glob(item)]
+        assert main([*arguments[:3], *folders]) == 0
     else:
         assert main(arguments) == 130
 

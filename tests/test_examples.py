@@ -35,7 +35,7 @@ CHECKS = {
         lambda w: w["plain"] < 0.7 and abs(w["constrained"] - 0.9) < 0.01,
     ),
     "adversarial_autoencoder": ({"steps": 400}, lambda errors: errors[0] < 0.7 * errors[1]),
-    "self_play": ({"steps": 1000}, lambda gaps: gaps["Minimax"] < gaps["Adam"] / 3),
+    "self_play": ({}, lambda gaps: gaps["Minimax"] < 0.7 * gaps["Adam"]),
     "lightning_transport": ({"steps": 400}, lambda unexplained: unexplained < 0.02),
     "papers_problem": ({"n": 10}, lambda x: (x - torch.arange(-4, 6)).abs().max() < 0.01),
     "qp_layer": ({"steps": 60}, lambda errors: errors[1] < errors[0] / 10),

@@ -68,7 +68,7 @@ def test_a_run_is_the_loop_that_the_manual_describes(simultaneous, lookahead, wa
             mean = 0.95 * mean + 0.05 * x
         last[k], average[k] = x, mean
 
-    rival = rivals.Rival(torch.optim.SGD, simultaneous=simultaneous, lookahead=lookahead)
+    rival = rivals.Method(torch.optim.SGD, simultaneous=simultaneous, lookahead=lookahead)
     scores, _ = train(Product(), rival, 0.05, 0, 200, {}, True, warm_up)
     assert scores["curve"] == pytest.approx([last[k] for k in range(20, 201, 20)])
     for name, path in (("last", last), ("average", average)):

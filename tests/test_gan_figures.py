@@ -9,12 +9,12 @@ from scipy import stats
 
 from torch_fastrfb.benchmarks.harness import results
 from torch_fastrfb.benchmarks.harness import run as harness
-from torch_fastrfb.benchmarks.ours import pictures
 from torch_fastrfb.benchmarks.ours.gan import contest
 from torch_fastrfb.benchmarks.ours.gan.report import interval
 from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS
 from torch_fastrfb.benchmarks.ours.tuned.contest import tuned
 from torch_fastrfb.cli import main
+from torch_fastrfb.cli.gan import bench_pictures as pictures
 
 ROOT = Path(__file__).parents[1]
 DATA, MANUAL = ROOT / "docs/benchmarks/data", ROOT / "docs/benchmarks/rivals.md"

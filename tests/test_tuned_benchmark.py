@@ -8,11 +8,13 @@ import torch
 
 from tests.games import close, flat
 from torch_fastrfb.benchmarks.harness import ratios
-from torch_fastrfb.benchmarks.ours import leduc, pictures
+from torch_fastrfb.benchmarks.ours import leduc
 from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe
+from torch_fastrfb.benchmarks.ours.runner import Script
 from torch_fastrfb.benchmarks.ours.tuned import contest, tasks
 from torch_fastrfb.benchmarks.ours.tuned.search import Search
-from torch_fastrfb.benchmarks.ours.tuned.training import Average, Script, train
+from torch_fastrfb.benchmarks.ours.tuned.training import average_over, train
+from torch_fastrfb.cli.gan import bench_pictures as pictures
 
 
 def test_the_search_finds_the_bottom_of_a_bowl():
@@ -45,7 +47,7 @@ def script(method, task="gaussian"):
 
 def test_adams_average_is_the_weighted_mean_of_its_weights():
     adam, points = script("Adam"), []
-    average = Average(adam, share=0.5)
+    average = average_over(adam, share=0.5)
     for _ in range(10):
         adam.iterate(), average.update(), points.append(flat(adam.generator))
     weights = 0.8 ** torch.arange(9.0, -1, -1)
@@ -94,7 +96,6 @@ def test_each_new_task_trains_both_players(name, monkeypatch):
 @pytest.mark.parametrize(
     ("method", "options", "reflects"),
     [
-        ("SOAP", {"betas": (0.9, 0.99)}, False),
         ("ReflectedSOAP", {"betas": (0.9, 0.99), "reflection": 0, "simultaneous": True}, False),
         ("ReflectedSOAP", {"betas": (0.0, 0.99), "horizon": 1, "simultaneous": False}, False),
         ("ReflectedSOAP", {"betas": (0.5, 0.99), "horizon": 1, "simultaneous": False}, True),

@@ -44,7 +44,7 @@ def _unsupported(name: str, purpose: str) -> RuntimeError:
 
 
 def never_compiled(function: F) -> F:
-    """``torch.compiler.disable``, in a form that does not import the compiler until it is used."""
+    """Do as ``torch.compiler.disable`` does, without importing the compiler until it is used."""
     return _find("torch._compile", "_disable_dynamo", torch.compiler.disable)(function)
 
 
@@ -191,7 +191,8 @@ def spectral_norms(model: nn.Module) -> list[tuple[Callable[[], Any], list[Tenso
     for module in model.modules():
         if isinstance(module, nn.utils.parametrize.ParametrizationList):
             vectors = [v for p in module if isinstance(p, parametrization) for v in p.buffers()]
-            found += [(functools.partial(_call_in_train_mode, module), vectors)] * bool(vectors)
+            if vectors:
+                found.append((functools.partial(_call_in_train_mode, module), vectors))
         for each in getattr(module, "_forward_pre_hooks", {}).values():
             if isinstance(each, hook):
                 vectors = [getattr(module, f"{each.name}_{side}") for side in "uv"]
@@ -269,5 +270,5 @@ def step_interval(saver: Any) -> int:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Only an accelerator's allocator has an error of its own; the CPU's signs its message."""
+    """Whether an allocation failed. The CPU's allocator only says so in its message."""
     return isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)

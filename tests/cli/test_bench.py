@@ -32,6 +32,7 @@ def cells(folder):
 
 
 def refused(capsys, *arguments):
+    capsys.readouterr()
     assert main(arguments) == 2
     (line,) = capsys.readouterr().err.strip().splitlines()
     return line

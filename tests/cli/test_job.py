@@ -3,6 +3,7 @@
 import io
 import re
 import shutil
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -20,11 +21,11 @@ from tests.cli.test_bench import refused
 from tests.cli.test_gan import TINY, weights
 from tests.games import close, same
 from torch_fastrfb.cli import config, main
-from torch_fastrfb.cli.gan import scoring
+from torch_fastrfb.cli.gan import earlier_runs, scoring
 from torch_fastrfb.cli.gan.images import Images
 from torch_fastrfb.cli.gan.model import NETWORKS, ImageGAN
 from torch_fastrfb.vision import Generator, decoding, folder
-from torch_fastrfb.vision.frechet import FrechetDistance
+from torch_fastrfb.vision.frechet import FrechetDistance, Pretrained
 
 SMALL = [*TINY, "--data.size=8", "--data.batch_size=4"]
 
@@ -199,13 +200,15 @@ def test_classes_flips_and_fewer_images_than_a_batch(capsys):
 
 
 def test_the_best_checkpoint_survives_a_resume_and_can_be_drawn(monkeypatch, capsys):
-    distances = iter([5.0, 2.0, 3.0, 4.0])
+    distances = iter([0.5, 5.0, 2.0, 0.5, 3.0, 4.0])  # each run scores real images first
     monkeypatch.setattr(FrechetDistance, "__call__", lambda *_: next(distances))
     flags = [*TINY, "--frechet_every=2", "--frechet_features=classifier", "--out=run"]
     assert main([*flags, "--trainer.max_steps=4"]) == 0
     at_its_best = drawn("--n=6")
     assert main([*flags, "--trainer.max_steps=8", "--resume"]) == 0
-    assert capsys.readouterr().out.count("holds step 4, at a Fréchet distance of 2 ") == 2
+    said = capsys.readouterr().out
+    assert said.count("holds step 4, at a Fréchet distance of 2 ") == 2
+    assert "Step 6: Fréchet distance 3, where real images score 0.5" in said
     same(drawn("--best", "--n=6"), at_its_best)
     assert not torch.equal(drawn("--n=6"), at_its_best)
     same(drawn("--best", "--n=6", "--interpolate=3")[[0, 2, 3, 5]], at_its_best[[0, 2, 3, 5]])
@@ -276,3 +279,50 @@ def test_output_under_a_windows_code_page(monkeypatch):
     print("ε ≤ β₁", flush=True)
     assert b"(8x8, grey)" in stream.buffer.getvalue()
     assert b"epsilon <= beta1" in stream.buffer.getvalue()
+
+
+@pytest.mark.parametrize("name", ["mobilenetv3_small_050", "test_vit"])
+def test_networks_with_a_wide_head_or_one_input_size_score(name, monkeypatch):
+    create = timm.create_model
+    monkeypatch.setattr(timm, "create_model", lambda name, pretrained, **kw: create(name, **kw))
+    features = Pretrained(name)
+    assert features(torch.zeros(3, 1, 16, 16)).shape == (3, features.num_features)
+
+
+@pytest.mark.parametrize(("size", "said"), [(20, False), (24, True)])
+def test_enlarged_files_are_pointed_out(size, said, capsys):
+    photos("photos")
+    assert (
+        main([*SMALL, "--data.root=photos", f"--data.size={size}", "--model.method=Minimax"]) == 0
+    )
+    assert ("enlarged from 20×20" in capsys.readouterr().out) == said
+
+
+def test_a_picture_with_malformed_exif_is_read_and_turned(monkeypatch):
+    photos("photos")
+    picture = Image.new("L", (8, 8))
+    picture.paste(255, (0, 0, 8, 4))
+    tags = struct.pack("<HHIHH", 274, 3, 1, 6, 0) + struct.pack("<HHI4s", 282, 2, 3, b"72")
+    picture.save(
+        "photos/turned.jpg", exif=b"Exif\0\0II*\0" + struct.pack("<IH", 8, 2) + tags + bytes(4)
+    )
+    picture.save("garbled.png", exif=b"\0\x08\0\x01" + bytes(8))
+    assert decoding.decode(Path("photos/turned.jpg"), 8, True)[0, :, 4:].min() > 200
+    assert decoding.decode(Path("garbled.png"), 8, True)[0, :4].min() == 255
+
+    with monkeypatch.context() as earlier:  # a run of a release that skipped it still resumes
+        real = folder.scan
+        earlier.setattr(folder, "scan", lambda root, _: real(root, earlier_runs.SELECTIONS[0]))
+        assert main([*SMALL, "--data.root=photos", "--out=run"]) == 0
+    assert main(["gan", "--out=run", "--resume", "--trainer.max_steps=9"]) == 0
+
+
+def test_an_image_that_changed_its_class_is_refused(capsys):
+    for name in "ab":
+        photos(name)
+    Path("photos").mkdir(), shutil.move("a", "photos"), shutil.move("b", "photos")
+    assert main([*SMALL, "--data.root=photos", "--data.classes=true", "--out=run"]) == 0
+    shutil.move("photos/a/9.png", "photos/b/!.png")
+    assert "other images" in refused(
+        capsys, "gan", "--out=run", "--resume", "--trainer.max_steps=9"
+    )

@@ -5,17 +5,20 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import warnings
 from pathlib import Path
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 from tests.cli.test_bench import refused
 from tests.cli.test_gan import TINY, weights
 from tests.games import same
 from torch_fastrfb.cli import main
+from torch_fastrfb.cli.gan.scoring import Scorer
 from torch_fastrfb.lightning import GAN
 
 DCGAN = [*TINY, "--model.network=dcgan"]
@@ -154,3 +157,59 @@ def test_two_spawned_ranks_leave_a_checkpoint_that_resumes():
     alone = ["--trainer.strategy=auto", "--trainer.devices=1", "--trainer.max_steps=9"]
     assert main(["gan", "--out=run", "--resume", *alone]) == 0
     assert step("run") == 9
+
+
+def test_a_mistyped_out_with_only_a_limit_trains_nothing(capsys):
+    flags = "gan", "--out=rnu", "--resume", "--trainer.max_steps=4"
+    assert "holds no run to resume" in refused(capsys, *flags)
+    assert not Path("rnu").exists()
+
+
+def test_an_edited_config_is_refused_and_not_recorded_as_used(capsys):
+    assert main([*TINY, "--out=run"]) == 0
+    text = (path := Path("run/config.yaml")).read_text()
+    for old, new in [
+        ("lr: 0.002", "lr: 0.0001"),
+        ("width: 2", "width: 4"),
+        ("batch_size: 32", "batch_size: 8"),
+        ("flip: false", "flip: true"),
+        ("seed_everything: 0", "seed_everything: 1"),
+    ]:
+        path.write_text(text.replace(old, new))
+        message = refused(capsys, "gan", "--out=run", "--resume", "--trainer.max_steps=9")
+        assert f"{old.partition(':')[0]} = " in message
+    assert step("run") == 7
+
+
+def test_a_checkpoint_that_fails_its_checksum_is_damaged(capsys):
+    assert main([*TINY, "--out=run"]) == 0
+    path = Path("run/last.ckpt")
+    weight = next(iter(torch.load(path)["state_dict"].values())).numpy().tobytes()
+    path.write_bytes(path.read_bytes().replace(weight, bytes(len(weight)), 1))
+    assert "damaged" in refused(capsys, "sample", "run")
+    assert "damaged" in refused(capsys, "gan", "--out=run", "--resume", "--trainer.max_steps=9")
+
+
+def test_a_kill_during_the_last_scoring_costs_no_score(monkeypatch):
+    def killed(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(Scorer, "__call__", killed)
+    assert main([*TINY, "--out=run", "--frechet_every=7"]) == 2
+    monkeypatch.setattr(Scorer, "__call__", lambda *_: ("classifier", 1.0))
+    assert main(["gan", "--out=run", "--resume"]) == 0
+    assert torch.load("run/best.ckpt")["global_step"] == 7
+    assert main([*TINY, "--out=run", "--overwrite", "--frechet_every=2"]) == 0
+    assert torch.load("run/best.ckpt")["global_step"] == 2
+
+
+def test_a_full_disk_under_tensorboard_takes_one_line(monkeypatch, capsys):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(threading, "excepthook", threading.excepthook)
+    during(monkeypatch, 3, lambda _: monkeypatch.setattr(RecordWriter, "write", full))
+    assert main([*TINY, "--out=run", "--trainer.log_every_n_steps=1"]) == 2
+    said = capsys.readouterr().err
+    assert "run/tensorboard: No space left" in said
+    assert "Traceback" not in said

@@ -143,7 +143,7 @@ def test_on_a_bilinear_game_only_gda_spirals_out(method):
 def test_gidel_style_loop_equals_two_steps(method):
     if method.kind.gradients_per_iteration == 1:
         assert not hasattr(method.kind, "extrapolation")
-        return
+        pytest.skip("one gradient an iteration")
     plain, game = Game(), Game()
     opt = method(game.groups())
     for half in [opt.extrapolation, opt.step] * 3:

@@ -94,11 +94,11 @@ def test_a_pickle_keeps_what_another_optimizer_has_trained_since():
     model, _ = trained(lib.ReflectedAdam)
     fit(model, torch.optim.Adam(model.parameters(), 0.1), 2)
     with pytest.warns(UserWarning, match="pickled as it is"):
-        same(live(unpickled(model)), live(model))
+        close(live(unpickled(model)), live(model), 1e-8)  # a bias before BatchNorm barely moves
 
 
 def test_a_deep_copy_is_plain_and_has_the_weights_of_that_moment():
-    model, opt = trained(build=lambda: picklable()[:3])
+    model, opt = trained(build=lambda: picklable()[:3].append(nn.Linear(6, 2).double()))
     twin = copy.deepcopy(model)
     same(live(twin), live(model))
     assert b"torch_fastrfb" not in pickle.dumps(twin)

@@ -100,3 +100,51 @@ def test_crossed_bounds_make_one_member_infeasible():
     assert result.objective[::2].tolist() == pytest.approx([-3, -4])
     with pytest.raises(ValueError, match="lower <= upper"):
         prox.Box(0, upper[1])
+
+
+def test_an_lp_whose_solution_is_far_out_has_not_diverged():
+    """min x₉ with x₁ ≥ 1 and xᵢ₊₁ ≥ 10xᵢ, in odd units, is feasible and has the value 1e8."""
+    exponents = doubles([-2, 10, -1, 2, 10, 9, 8, 5, -4], [1, 0, -8, -7, -7, 12, -4, -5, 0])
+    (rows, columns), eye = (2**each for each in exponents), torch.eye(9).double()
+    A = rows[:, None] * (10 * torch.ones(8).double().diag(-1) - eye) * columns
+    cost = Quadratic(None, columns * eye[-1])
+    problem = ConeProgram(A, -rows * eye[0], cones.NonNegative(), prox.NonNegative(), cost)
+    assert solve(problem, relative=True, max_iter=5000).status in ("converged", "max_iter")
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_a_tolerance_below_rounding_stops_early_and_says_why(batch):
+    A, b = torch.randn(10, 30), 100 * torch.randn(*batch, 10)
+    result = solve(ConeProgram(A, b, cones.Zero(), h=Quadratic(torch.eye(30))))
+    assert {*result.status} == {"stalled"} if batch else result.status == "stalled"
+    assert torch.as_tensor(result.iterations).max() < 5000
+    assert torch.allclose(result.x, b @ torch.linalg.pinv(A).T, atol=1e-3)
+    assert batch or "float64" in result.message
+
+
+def test_autocast_changes_neither_the_solution_nor_its_gradient():
+    A, b, costs = torch.randn(5, 8), torch.rand(5), torch.randn(4, 8, requires_grad=True)
+    found = []
+    for mixed in (False, True):
+        with torch.autocast("cpu", torch.bfloat16, enabled=mixed):
+            problem = ConeProgram(A, b, cones.NonNegative(), h=Quadratic(torch.eye(8), costs))
+            x = solve(problem, relative=True, tol=1e-4, max_iter=3000, differentiable=True).x
+            found.append([x, *torch.autograd.grad(x.square().sum(), costs)])
+    torch.testing.assert_close(*found, rtol=0, atol=0)
+    assert found[1][1].norm() > 1
+
+
+def test_the_kink_of_an_ill_conditioned_problem_is_warned_of():
+    """The cone is active with a zero multiplier: dx₀/db₃ is 0.2 from the left, 0 from the right."""
+    A, b, H, c, lower, upper = doubles(
+        [[0, 3, -2], [2, 4, 1], [0, 4, 2], [0, 3, 1], [-2, 0, 2], [-1, 2, -3]],
+        [17, 8, 0, 7, -9, 18],
+        [[10, -3, 0], [-3, 3, 4], [0, 4, 17]],
+        [-18, 4, 56],
+        [0, 0, -7],
+        [5, 3, -3],
+    )
+    cone = cones.Product((cones.NonNegative(), 3), (cones.SecondOrder(), 3))
+    problem = ConeProgram(A, b.requires_grad_(), cone, prox.Box(lower, upper), Quadratic(H, c))
+    with pytest.warns(Warning, match="kink"):
+        solve(problem, differentiable=True).x[0].backward()

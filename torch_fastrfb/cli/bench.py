@@ -16,27 +16,28 @@ from torch_fastrfb.cli import options
 from torch_fastrfb.cli.folder import RunFolder
 
 BENCHMARKS = {
-    "tables": "papers.fast_rfb:tables",
-    "parameters": "papers.fast_rfb:parameters",
-    "comparison": "papers.fast_rfb:comparison",
-    "fast-ogda": "papers.fast_ogda:figures",
-    "profile": "papers.profile:profile",
-    "projected": "papers.projected:projected",
-    "rates": "papers.rates:rates",
-    "auto": "ours.automatic:automatic",
-    "convex": "ours.convex.contest:convex",
-    "gan": "ours.gan.contest:gan",
-    "gan-summary": "ours.gan.summary:summary",
-    "tuned": "ours.tuned.contest:tuned",
-    "tuned-summary": "ours.tuned.summary:summary",
-    "pictures": "ours.pictures:pictures",
-    "step-speed": "ours.speed.steps:step_speed",
-    "launches": "ours.speed.launches:launches",
-    "solver-speed": "ours.speed.solvers:solver_speed",
-    "folder-memory": "ours.speed.folders:folder_memory",
-    "peers": "ours.speed.peers:peers",
-    "programs": "ours.speed.programs:programs",
-    "layers": "ours.speed.layers:layers",
+    "tables": "benchmarks.papers.fast_rfb:tables",
+    "parameters": "benchmarks.papers.fast_rfb:parameters",
+    "comparison": "benchmarks.papers.fast_rfb:comparison",
+    "fast-ogda": "benchmarks.papers.fast_ogda:figures",
+    "profile": "benchmarks.papers.profile:profile",
+    "projected": "benchmarks.papers.projected:projected",
+    "rates": "benchmarks.papers.rates:rates",
+    "auto": "benchmarks.ours.automatic:automatic",
+    "convex": "benchmarks.ours.convex.contest:convex",
+    "gan": "benchmarks.ours.gan.contest:gan",
+    "gan-summary": "benchmarks.ours.gan.summary:summary",
+    "tuned": "benchmarks.ours.tuned.contest:tuned",
+    "tuned-summary": "benchmarks.ours.tuned.summary:summary",
+    "minimax-summary": "benchmarks.ours.tuned.minimax:summary",
+    "pictures": "cli.gan.bench_pictures:pictures",
+    "step-speed": "benchmarks.ours.speed.steps:step_speed",
+    "launches": "benchmarks.ours.speed.launches:launches",
+    "solver-speed": "benchmarks.ours.speed.solvers:solver_speed",
+    "folder-memory": "cli.gan.bench_folders:folder_memory",
+    "peers": "benchmarks.ours.speed.peers:peers",
+    "programs": "benchmarks.ours.speed.programs:programs",
+    "layers": "benchmarks.ours.speed.layers:layers",
 }
 
 
@@ -66,7 +67,8 @@ def main(argv: Sequence[str]) -> None:
     args = parser.parse_args(options.as_flags(parser, settings, rest))
     if stored := _stored_settings(args, name):
         args = parser.parse_args(options.as_flags(parser, stored | settings, rest))
-    if count("workers", args.workers) > 1 and BENCHMARKS[name].startswith("ours.speed"):
+    measures_the_machine = ".speed." in BENCHMARKS[name] or name == "folder-memory"
+    if count("workers", args.workers) > 1 and measures_the_machine:
         raise ValueError("timings need the machine to themselves; leave out --workers")
 
     output = execute(function, name, args, own, args.workers)
@@ -116,7 +118,7 @@ def execute(
 
 def _load(name: str) -> Callable[..., None]:
     module, function = BENCHMARKS[name].split(":")
-    return getattr(import_module(f"torch_fastrfb.benchmarks.{module}"), function)
+    return getattr(import_module(f"torch_fastrfb.{module}"), function)
 
 
 def _overview() -> str:
@@ -127,7 +129,7 @@ def _overview() -> str:
         [
             "usage: fastrfb bench [NAME] [--config FILE] [--device auto|cpu|cuda] [--out DIR] ...",
             "",
-            *(f"  {name:14} {summary}" for name, summary in summaries.items()),
+            *(f"  {name:15} {summary}" for name, summary in summaries.items()),
             "",
             "fastrfb bench show FOLDER prints the tables of a finished run again.",
             "The default is tables. For a benchmark's own flags: fastrfb bench NAME --help",

@@ -22,7 +22,8 @@ def main(argv: Sequence[str]) -> None:
     out = Path(args.out or folder / "generator.pt2").expanduser()
     if out.suffix != ".pt2":
         raise ValueError(f"--out must end in .pt2, as torch.export.load expects; got {out}")
-    inputs = (torch.zeros(2, latent_dim), torch.zeros(2).long())[: 2 if classes else 1]
+    noise = torch.zeros(2, latent_dim)
+    inputs = (noise, torch.zeros(2).long()) if classes else (noise,)
     batch = tuple({0: torch.export.Dim.DYNAMIC} for _ in inputs)
     generator.to(memory_format=torch.contiguous_format)  # or saving warns
     program = torch.export.export(generator, inputs, dynamic_shapes=batch)

@@ -47,14 +47,11 @@ def main(argv: Sequence[str]) -> None:
     require_memory(n * 20 * generator(torch.zeros(1, latent_dim)).numel(), f"drawing {n} images")
     noise = torch.randn(n, latent_dim, generator=torch.Generator().manual_seed(args.seed))
     inputs = [noise if frames == 1 else _arcs(noise, frames)]
-    if args["class"] and not classes:
-        raise ValueError("this run has no classes; train one with --data.classes true")
-    if args["class"]:
-        name = (
-            args["class"]
-            if args["class"] in classes
-            else canonical("class", args["class"], classes)
-        )
+    if name := args["class"]:
+        if not classes:
+            raise ValueError("this run has no classes; train one with --data.classes true")
+        if name not in classes:
+            name = canonical("class", name, classes)
         inputs.append(torch.full((n,), classes.index(name)))
     elif classes:
         inputs.append(torch.arange(n) // frames % len(classes))

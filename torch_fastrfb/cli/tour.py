@@ -34,7 +34,8 @@ def demo(run: Run, iterations: int = 52_000, gan_steps: int = 4000) -> None:
         iterations: the most that each method takes on the paper's problem.
         gan_steps: steps of the GAN, each of which moves one player.
     """
-    count("iterations", iterations, 100), count("gan_steps", gan_steps)
+    count("iterations", iterations, 100)
+    count("gan_steps", gan_steps)
     run.save()
     jobs: list[dict[str, Any]] = [
         {"name": "lightning", "steps": iterations, "folder": str(run.folder)},
@@ -93,15 +94,15 @@ def _trainer(device: str, folder: str, name: str, steps: int, every: int, *extra
 
 def _digits(device: str, steps: int, folder: str) -> None:
     seed_everything(0, verbose=False)
-    model = ImageGAN(size=8, width=32, latent_dim=16, method="ReflectedSOAP", network="dcgan")
+    model = ImageGAN(size=8, width=32, latent_dim=16, method="Minimax", network="dcgan")
     grid = SampleGrid(every_n_steps=250)
-    trainer = _trainer(device, folder, "ReflectedSOAP on digits", steps, 20, grid)
+    trainer = _trainer(device, folder, "Minimax on digits", steps, 20, grid)
     trainer.fit(model, Images("digits"))
     save_grid(grid.draw(trainer, model), Path(folder) / "digits.png")
 
 
 def _dense_problem(device: str) -> ConeProgram:
-    """At n = 200 one dense product is quicker than the several small operations of O(n)."""
+    """Return the problem with a dense A, which at n = 200 is quicker than the structured one."""
     problem = lower_bound.fast_rfb_problem(200, (), device)
     A = lower_bound.apply_a(torch.eye(200, dtype=torch.float64, device=device))
     h = Quadratic(2 * A @ A, problem.primal(*problem.start))

@@ -69,8 +69,10 @@ class GAN(Turns):
         self.latent_dim = None if latent_dim is None else count("latent_dim", latent_dim)
         self.method = optimizer_class(method)
         self.lr, self.options = number("lr", lr, 0, closed=True), options or {}
-        for key in self.options.keys() & {"params", "lr", "maximize", "prox"}:
-            raise ValueError(f"options cannot set {key}; use lr, or override configure_optimizers")
+        if wrong := self.options.keys() & {"params", "lr", "maximize", "prox"}:
+            raise ValueError(
+                f"options cannot set {min(wrong)}; use lr, or override configure_optimizers"
+            )
         self.alternating = flag("alternating", alternating)
         self.n_critic = count("n_critic", n_critic)
         if n_critic > 1 and not alternating:
@@ -129,7 +131,8 @@ class GAN(Turns):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         measuring = MEASURING.get()  # the monitor repeats a step, for both players
-        self._stream["batches"] += not measuring
+        if not measuring:
+            self._stream["batches"] += 1
         resting = None if measuring else self._resting()
         average = None if measuring or resting == "generator" else self.average
         watching = nullcontext() if average is None else average.watching(self.generator)
@@ -160,10 +163,12 @@ class GAN(Turns):
         gradient_clip_val: float | None = None,
         gradient_clip_algorithm: str | None = None,
     ) -> None:
+        if not gradient_clip_val:
+            return
         by_value = gradient_clip_algorithm == "value"
         clip = nn.utils.clip_grad_value_ if by_value else nn.utils.clip_grad_norm_
-        for player in (self.generator, self.discriminator) if gradient_clip_val else ():
-            clip(player.parameters(), gradient_clip_val)  # type: ignore[arg-type]
+        for player in (self.generator, self.discriminator):
+            clip(player.parameters(), gradient_clip_val)
 
     def optimizer_step(
         self,

@@ -64,8 +64,8 @@ class ConvergenceMonitor(Callback):
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
         self._due = _compat.logs_this_step(trainer) or _will_be_read(trainer, batch_idx)
-        for opt in trainer.optimizers if self._due else ():
-            if not isinstance(opt, GameOptimizer):
+        for opt in trainer.optimizers:
+            if self._due and not isinstance(opt, GameOptimizer):
                 self._stock.request(opt)
 
     def on_before_optimizer_step(
@@ -87,6 +87,12 @@ class ConvergenceMonitor(Callback):
             groups = [group for opt in trainer.optimizers for group in opt.param_groups]
             tag = EXACT if all(map(metrics.is_exact, groups)) else BOUND
             measured[tag] = self._exact(trainer, pl_module, batch, batch_idx)
+        self._log(trainer, pl_module, measured)
+
+    def _log(
+        self, trainer: Trainer, pl_module: LightningModule, measured: dict[str, Norms]
+    ) -> None:
+        """Log each quantity for each player and in total."""
         players = _players(trainer, pl_module)
         for quantity, norms in measured.items():
             pieces = defaultdict(list)
@@ -109,7 +115,7 @@ class ConvergenceMonitor(Callback):
         return measured
 
     def _exact(self, trainer: Trainer, module: LightningModule, batch: Any, index: int) -> Norms:
-        """Small fp16 gradients need the loss scale, but the scaler raises it until it overflows."""
+        """Measure at the loss scale, which fp16 needs, and again lower if that overflows."""
         scale = _loss_scale(trainer)
         for _ in range(1 if _scaler(trainer) is None else 4):
             norms = self._residuals(trainer, module, batch, index, scale)
@@ -181,8 +187,10 @@ def _will_be_read(trainer: Trainer, batch_idx: int) -> bool:
         if not every or done % every == 0:  # without a count, validation goes by the clock
             return True
     intervals = [_compat.step_interval(r) for r in readers if isinstance(r, ModelCheckpoint)]
-    automatic = trainer.lightning_module.automatic_optimization  # else a batch has many steps
-    return any(n and (step % n == 0 or not automatic) for n in intervals)
+    intervals = [interval for interval in intervals if interval]
+    if not trainer.lightning_module.automatic_optimization:  # a batch then has many steps
+        return bool(intervals)
+    return any(step % interval == 0 for interval in intervals)
 
 
 def _scaler(trainer: Trainer) -> Any:

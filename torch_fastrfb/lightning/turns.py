@@ -30,7 +30,8 @@ class Turns(LightningModule):
         """Name the player that sits out the current step."""
         if not self.alternating:
             return None
-        return PLAYERS[self.global_step % (self.n_critic + 1) == self.n_critic]
+        generators_turn = self.global_step % (self.n_critic + 1) == self.n_critic
+        return "discriminator" if generators_turn else "generator"
 
     def _trained(self, name: str | None) -> list[Tensor]:
         params = parameters_of(self.trainer.optimizers[0].param_groups, name) if name else []
@@ -39,7 +40,8 @@ class Turns(LightningModule):
     def _joined(self, losses: dict[str, Tensor], resting: str | None) -> Tensor:
         """Return the loss of a step in which ``resting`` does not move."""
         params = {name: self._trained(name) for name in PLAYERS if name != resting}
-        losses, self._alone = {name: losses[name] for name in params}, None
+        losses = {name: losses[name] for name in params}
+        self._alone = None
         awaited = isinstance(self.trainer.strategy, DDPStrategy)
         others = set(map(player, self.trainer.optimizers[0].param_groups)) - set(PLAYERS)
         if resting is None or awaited or others:

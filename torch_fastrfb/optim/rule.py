@@ -66,8 +66,10 @@ class Rule(EarlierRule, Generic[S, T]):
         super().__init_subclass__()
         if type(cls.scaling) is not Scaling:
             cls.step_bound = None  # the theorems are about the plain gradient
-        for name in cls.scaling.state_type.declared.keys() & cls.state_type.declared.keys():
-            raise TypeError(f"{cls.__name__} and its scaling both declare {name!r}; rename one")
+        if both := cls.scaling.state_type.declared.keys() & cls.state_type.declared.keys():
+            raise TypeError(
+                f"{cls.__name__} and its scaling both declare {min(both)!r}; rename one"
+            )
 
     @classmethod
     def update(cls, w: Vector, g: Vector, s: S, t: T, J: Resolvent) -> None:
@@ -202,7 +204,7 @@ class Rule(EarlierRule, Generic[S, T]):
 
 @functools.cache
 def _unscaled(field: Field) -> Field:
-    """A scaling's buffers are in the gradient's units, whatever lr does."""
+    """Return a field that does not follow lr, as a scaling's are in the gradient's units."""
     return dataclasses.replace(field, scaled=False)
 
 

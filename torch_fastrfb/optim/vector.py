@@ -76,19 +76,19 @@ class Vector:
         return self
 
     def clone(self, dtype: torch.dtype | None = None) -> "Vector":
-        """A copy, in ``dtype`` if that is given."""
+        """Return a copy, in ``dtype`` if that is given."""
         return Vector([torch.empty_like(part, dtype=dtype) for part in self.parts]).copy_(self)
 
     def norms(self) -> list[Tensor]:
-        """The Euclidean norm of each tensor."""
+        """Return the Euclidean norm of each tensor."""
         return list(torch._foreach_norm(self.parts))
 
     def sqrt(self) -> "Vector":
-        """The square root of every coordinate, as a new vector."""
+        """Return the square root of every coordinate, as a new vector."""
         return Vector(list(torch._foreach_sqrt(self.parts)))
 
     def signs(self) -> "Vector":
-        """The sign of every coordinate, as a new vector."""
+        """Return the sign of every coordinate, as a new vector."""
         return Vector(list(torch._foreach_sign(self.parts)))
 
     def minus(self, other: "Vector") -> "Vector":
@@ -154,7 +154,7 @@ class Vector:
         return self
 
     def _dots(self, other: "Vector") -> list[Tensor]:
-        """The inner product of each tensor with that of ``other``."""
+        """Return the inner product of each tensor with that of ``other``."""
         if not _batched.worthwhile(self.parts):
             return list(map(_dot, self.parts, other.parts))
         # There is no multi-tensor sum, but Σx = 2‖max(x, 0)‖₁ − ‖x‖₁.

@@ -266,7 +266,7 @@ def _batches(prox: Prox, parts: Sequence[Tensor]) -> Iterator[tuple[list[int], _
 
 
 def _row_shape(prox: Prox, part: Tensor) -> tuple[int, ...]:
-    """A separable prox sees only the dims against which its own tensors broadcast."""
+    """Return the dims against which a separable prox's own tensors broadcast."""
     return tuple(part.shape[part.ndim - _held_dims(prox) :] if prox.separable else part.shape)
 
 
@@ -307,7 +307,7 @@ def _probe(prox: Prox, parts: Sequence[Tensor]) -> bool:
 
 
 def _same_when_packed(prox: Prox, shapes: Sequence[torch.Size]) -> bool:
-    """A trial in which the prox does nothing, as at a weight of zero, proves nothing."""
+    """Try whether a prox ignores shapes. A trial in which it does nothing proves nothing."""
     stream, acted = torch.Generator().manual_seed(0), False
     for shape in shapes:
         x = torch.randn(shape, generator=stream, dtype=torch.float64).mul(3).sinh()

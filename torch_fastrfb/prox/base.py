@@ -181,7 +181,7 @@ class Indicator(Prox):
 
 
 def rounding(x: Tensor) -> float:
-    """The relative distance within which a computed point counts as lying on a boundary."""
+    """Return the relative distance within which a point counts as lying on a boundary."""
     return float(torch.finfo(x.dtype).eps ** (2 / 3))
 
 

@@ -45,17 +45,17 @@ def checked(name: str, value: Any, like: Tensor | None = None, finite: bool = Tr
 
 
 def dot(a: Tensor, b: Tensor) -> float:
-    """The inner product over all entries."""
+    """Return the inner product over all entries."""
     return float(torch.dot(a.reshape(-1), b.reshape(-1)))
 
 
 def length(point: Sequence[Tensor]) -> float:
-    """The Euclidean norm over all parts."""
+    """Return the Euclidean norm over all parts."""
     return math.sqrt(sum(dot(part, part) for part in point))
 
 
 def distance(a: Sequence[Tensor], b: Sequence[Tensor]) -> float:
-    """The Euclidean distance over all parts."""
+    """Return the Euclidean distance over all parts."""
     return length([p - q for p, q in zip(a, b, strict=True)])
 
 
@@ -71,7 +71,7 @@ def unflatten(vector: Tensor, like: Sequence[Tensor]) -> Point:
 
 
 def probe(like: Tensor, seed: int = 0) -> Tensor:
-    """A random tensor that neither reads nor advances the global random state."""
+    """Return a random tensor, without reading or advancing the global random state."""
     generator = torch.Generator().manual_seed(seed)
     return torch.randn(like.shape, generator=generator, dtype=like.dtype).to(like.device)
 

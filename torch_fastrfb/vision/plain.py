@@ -33,7 +33,7 @@ class _Activation(nn.Module):
 
 @torch.no_grad()
 def _doubling(inputs: int, outputs: int, side: int) -> nn.Module:
-    """A convolution up to ``side``. It starts as a bilinear one, which draws no chequerboard."""
+    """Return a convolution up to ``side``. It starts bilinear, which draws no chequerboard."""
     layer = nn.ConvTranspose2d(inputs, outputs, 4, 2, 1, output_padding=side % 2)
     taps = torch.tensor([1, 3, 3, 1]) / 4
     layer.weight.copy_(torch.randn(inputs, outputs, 1, 1) * inputs**-0.5 * taps.outer(taps))
@@ -113,7 +113,7 @@ class PlainDiscriminator(nn.Module):
 
 
 def _spread(x: Tensor) -> Tensor:
-    """Each image's group's mean standard deviation. A short last group borrows from the first."""
+    """Return each image's group's mean deviation. A short last group borrows from the first."""
     n = len(x)
     groups = x[torch.arange(n + -n % _GROUP, device=x.device) % n].unflatten(0, (-1, _GROUP))
     variances = (groups - groups.mean(1, True)).float().square().mean(1)  # var() is slow on a CPU

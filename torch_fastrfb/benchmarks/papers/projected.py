@@ -53,14 +53,16 @@ def projected(
             means.append([statistics.mean(c["counts"][i] for c in cells) for i in range(3)])
             seconds.append(statistics.mean(cell["seconds"] for cell in cells))
             texts = [f"{mean:,.0f}" for mean in means[-1]]
-            for i, theirs in enumerate(paper[index] if paper else ()):
-                texts[i] += f" ({theirs:,}; {means[-1][i] / theirs - 1:+.0%})"
+            if paper:
+                for i, theirs in enumerate(paper[index]):
+                    texts[i] += f" ({theirs:,}; {means[-1][i] / theirs - 1:+.0%})"
             lines.append((label, *texts, f"{seconds[-1]:.1f}"))
         header = ("method", *(f"e = {e:g}" for e in TOLERANCES), "seconds")
         run.table(f"Table {table}: m = {m}, mean iterations (paper; difference)", header, lines)
         texts = [f"{1 - ours / plain:.1%}" for ours, plain in zip(*means, strict=True)]
-        for i, (ours, plain) in enumerate(zip(*paper, strict=True) if paper else ()):
-            texts[i] += f" ({1 - ours / plain:.1%})"
+        if paper:
+            for i, (ours, plain) in enumerate(zip(*paper, strict=True)):
+                texts[i] += f" ({1 - ours / plain:.1%})"
         gains.append((m, *texts, f"{1 - seconds[0] / seconds[1]:.1%}"))
     run.table("Table 4: saved by projecting (paper)", ("m", *header[1:]), gains)
 

@@ -1,5 +1,6 @@
 """The model of ``fastrfb gan``, described by plain values so that YAML can set it."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -56,7 +57,7 @@ class ImageGAN(GAN):
         options: its other arguments, such as betas.
         average_decay: the decay of the generator's moving average, or null for none. With auto,
             the plain network takes the optimizer's own average.
-        alternating: move one player in each step; on for the reflected and torch's optimizers.
+        alternating: move one player in each step; on for Minimax, the reflected and torch's.
         n_critic: the discriminator's steps before each of the generator's.
         discriminator_lr: the discriminator's own step size.
         network: plain or dcgan.
@@ -95,7 +96,8 @@ class ImageGAN(GAN):
         decay = defaults.average_decay if average_decay == "auto" else average_decay
         penalty = defaults.penalty if penalty is None else penalty
         self.penalty = number("penalty", penalty, 0, closed=True) * (size / 32) ** 2
-        self.augment = network != "dcgan" and images < _SMALL_SET if augment is None else augment
+        small_set = network != "dcgan" and images < _SMALL_SET
+        self.augment = small_set if augment is None else augment
         self._last_loss = torch.zeros(())
         self.scores: dict[str, Tensor] = {}
         """The discriminator's latest mean scores."""
@@ -135,7 +137,9 @@ class ImageGAN(GAN):
         else:
             g_loss, d_loss = self.losses(real, fakes, *labels)
         self._last_loss = d_loss.detach()
-        return g_loss, d_loss + self._slopes(real, fakes, labels) if self.penalty else d_loss
+        if self.penalty:
+            d_loss = d_loss + self._slopes(real, fakes, labels)
+        return g_loss, d_loss
 
     def losses(self, real: Tensor, fake: Tensor, *labels: Tensor) -> tuple[Tensor, Tensor]:
         scores = [self.discriminator(images, *labels) for images in (real, fake)]
@@ -143,16 +147,17 @@ class ImageGAN(GAN):
         return non_saturating(*scores)
 
     def _slopes(self, real: Tensor, fakes: Tensor, labels: list[Tensor]) -> Tensor:
-        """R1 and R2 of Mescheder, Geiger and Nowozin (2018), which R3GAN takes together."""
-        n = -(-len(real) // _PENALISED)
+        """Return R1 and R2 of Mescheder, Geiger and Nowozin (2018), as R3GAN joins them."""
+        n = math.ceil(len(real) / _PENALISED)
         images = torch.cat([real[:n], fakes[:n]]).detach().requires_grad_()
         scores = self.discriminator(images, *(each[:n].repeat(2) for each in labels))
         (slope,) = torch.autograd.grad(scores.sum(), images, create_graph=True)
         return self.penalty * slope.float().square().sum() / (2 * n)
 
     def _parts(self, batch: Any) -> list[Tensor]:
+        """Return a batch's images, and its labels if the generator takes them."""
         parts = list(batch) if isinstance(batch, tuple | list) else [batch]
-        return parts[: 2 if self.hparams["classes"] else 1]
+        return parts[:2] if self.hparams["classes"] else parts[:1]
 
 
 def players(

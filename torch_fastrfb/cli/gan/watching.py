@@ -28,14 +28,13 @@ def _layout(scored: bool) -> dict[str, Any]:
         parts = parts or ("generator", "discriminator")
         return {f"{title}: {part}": ["Multiline", [f"{quantity}/{part}"]] for part in parts}
 
-    distance = {"Fréchet distance": ["Multiline", ["frechet_distance.*"]]} if scored else {}
-    return {
-        "1. Who is ahead?": charts("mean score", "discriminator_score", "real", "fake")
-        | charts("loss", "loss"),
-        **({"2. Is it learning?": distance} if scored else {}),
-        f"{2 + scored}. How does it move?": charts("tangent residual", "tangent_residual_estimate")
-        | charts("velocity", "velocity"),
-    }
+    scores = charts("mean score", "discriminator_score", "real", "fake")
+    sections = {"Who is ahead?": scores | charts("loss", "loss")}
+    if scored:
+        sections["Is it learning?"] = {"Fréchet distance": ["Multiline", ["frechet_distance.*"]]}
+    residuals = charts("tangent residual", "tangent_residual_estimate")
+    sections["How does it move?"] = residuals | charts("velocity", "velocity")
+    return {f"{number}. {title}": sections[title] for number, title in enumerate(sections, start=1)}
 
 
 class Logger(TensorBoardLogger):

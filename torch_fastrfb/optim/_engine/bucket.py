@@ -60,8 +60,10 @@ class Layout:
 
     def buckets(self, params: Iterable[Tensor], states: States) -> list["Bucket"]:
         """Sort parameters that have state into buckets."""
+        # For each kind of parameter: the bucket that is being filled, and its elements so far.
         filling: dict[tuple[Any, ...], tuple[list[Tensor], int]] = {}
-        found, numbers = [], ("step", "lr", "idle", COHORT, *self.rule._carried)
+        found = []
+        numbers = ("step", "lr", "idle", COHORT, *self.rule._carried)
         for param in params:
             state = states[param]
             entries = len(state), state.get(LIVE) is None, state.get(AVERAGE) is None

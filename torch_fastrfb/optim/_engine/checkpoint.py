@@ -22,12 +22,14 @@ from torch_fastrfb.prox import _stored
 
 FORMAT = 4
 _TORCHS_OWN = ("amsgrad", "capturable", "differentiable", "foreach", "fused")
+_OFF_IF_ABSENT = ("decoupled_weight_decay", "finds_step")
 
 
 def plain(value: Any) -> Any:
     """Turn NumPy scalars and Hydra's lists, which save but do not load safely, into Python's."""
     if isinstance(value, Sequence) and not isinstance(value, str | bytes):
-        return (tuple if isinstance(value, tuple) else list)(plain(item) for item in value)
+        items = [plain(item) for item in value]
+        return tuple(items) if isinstance(value, tuple) else items
     return value.tolist() if type(value).__module__ == "numpy" else value
 
 
@@ -72,18 +74,18 @@ def decode(
 
     groups, states = [], {}
     for saved, live in zip(stored["param_groups"], live_groups, strict=True):
-        if missing := live.keys() - saved.keys() & {"lr", "maximize", "prox", "training"}:
+        needed = live.keys() & {"lr", "maximize", "prox", "training"}
+        if missing := needed - saved.keys():
             raise ValueError(f"a group lacks {sorted(missing)}")
-        if None not in (names := (saved.get("name"), live.get("name"))) and len(set(names)) > 1:
-            raise ValueError(f"its group {names[0]!r} would land on {names[1]!r}; keep the order")
+        its_name, own_name = saved.get("name"), live.get("name")
+        if its_name is not None and own_name is not None and its_name != own_name:
+            raise ValueError(f"its group {its_name!r} would land on {own_name!r}; keep the order")
         # Whether to compile or to capture is a property of this process, not of the run.
         own: Group = {key: live[key] for key in ("params", "fused", "capturable") if key in live}
         own["method"] = rule.__name__
-        group = (
-            {key: live[key] for key in live if key not in ("decoupled_weight_decay", "finds_step")}
-            | copy.deepcopy(saved)
-            | own
-        )
+        # An option that the stored group lacks keeps its value, unless its absence means "off".
+        kept = {key: live[key] for key in live if key not in _OFF_IF_ABSENT}
+        group = kept | copy.deepcopy(saved) | own
         if group["prox"] is not None:
             group["prox"] = _stored.decode(group["prox"], live["prox"])
         check_group(rule, group, ())
@@ -131,6 +133,7 @@ def _names(rule: type[Rule]) -> list[str]:
 
 
 def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[str, Any]:
+    """Check one parameter's stored state, and copy it to that parameter's device."""
     required = [layout.keys[name] for name in layout.rule.points + layout.rule.differences]
     if missing := {"step", "lr", *required} - saved.keys():
         raise ValueError(f"a parameter's state lacks {sorted(missing)}")
@@ -151,8 +154,10 @@ def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[
                 f"it holds state of shape {tuple(value.shape)} for a parameter of shape "
                 f"{tuple(param.shape)}; build the model as it was when saved"
             )
-        dtype = scalar_dtype(param) if name in scalars else working_dtype(param)
-        dtype = param.dtype if name == keys.LIVE else dtype
+        if name in scalars:
+            dtype = scalar_dtype(param)
+        else:
+            dtype = param.dtype if name == keys.LIVE else working_dtype(param)
         state[name] = value.detach().to(param.device, dtype, copy=True)
     if working_dtype(param) == param.dtype:
         state.pop("master", None)

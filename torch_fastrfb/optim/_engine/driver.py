@@ -36,12 +36,12 @@ def leaves_the_set(rule: type[Rule], halfway: bool) -> bool:
 
 
 def working_dtype(param: Tensor) -> torch.dtype:
-    """Half-precision parameters are updated through a float32 copy, ``state["master"]``."""
+    """Return the dtype of a step. Half precision goes through a copy, ``state["master"]``."""
     return torch.float64 if param.dtype == torch.float64 else torch.float32
 
 
 def scalar_dtype(param: Tensor) -> torch.dtype:
-    """Step counts and step sizes need float64 in long runs; MPS has none."""
+    """Return the dtype of counts and step sizes: float64, which long runs need and MPS lacks."""
     return torch.float32 if param.is_mps else torch.float64
 
 
@@ -71,8 +71,10 @@ class Changes(NamedTuple):
 
 def decay(rule: type[Rule], options: Options, t: Step) -> Scalar | None:
     """Return 1 − γλ in the last half of an iteration with decoupled decay, and else None."""
-    due = t.half == rule.gradients_per_iteration - 1 and options.get("decoupled_weight_decay")
-    return 1 - t.lr * float(options["weight_decay"]) if due and options["weight_decay"] else None
+    last_half = t.half == rule.gradients_per_iteration - 1
+    if last_half and options.get("decoupled_weight_decay") and options["weight_decay"]:
+        return 1 - t.lr * float(options["weight_decay"])
+    return None
 
 
 class Block:
@@ -127,6 +129,7 @@ def consume(blocks: Sequence[Block]) -> None:
 
 
 def _adapt(adaptive: Sequence[Block]) -> None:
+    """Give ``adapt`` the norms, over all blocks and ranks, of what ``measure`` returns."""
     measured = []
     for block in adaptive:
         vectors = block.rule.measure(block.w, block.gradient(), block.s, block.t)
@@ -157,8 +160,9 @@ def advance(
         s.resolved.copy_(w)
     follow_lr(rule, w, s, t, changes)
     if changes.decay is not None:
-        for point in (w, s.start) if halfway else (w,):
-            point.mul_(changes.decay)  # w ← (1 − γλ)·w
+        w.mul_(changes.decay)  # w ← (1 − γλ)·w
+        if halfway:
+            s.start.mul_(changes.decay)
     rule.advance(w, grad, s, t, proxes)
     if halves and not halfway and not changes.extrapolated:
         flip(s.start, w)
@@ -170,7 +174,7 @@ def advance(
 
 
 def flip(start: Vector, w: Vector) -> None:
-    """start ← w − start: a point becomes its offset from ``w``, and an offset a point."""
+    """Turn the point ``start`` into its offset from ``w``, or that offset into the point."""
     start.mul_(-1.0).add_(w)
 
 

@@ -47,7 +47,9 @@ def advance(
     if prox is not None and weights:
         lifted = _with(prox, dict(zip(weights, numbers[len(floats) :].clone(), strict=True)))
         proxes = [lifted] * len(w.parts)
-    identity = prox and (_kinds(prox) if is_built_in(prox) else id(prox), tuple(weights))
+    identity: Hashable = None
+    if prox is not None:  # built-in proxes of one kind share a kernel
+        identity = _kinds(prox) if is_built_in(prox) else id(prox), tuple(weights)
     signature = (first.device, first.dtype, *(part.shape for part in w.parts), *vars(s), identity)
     kernel = _kernel(rule, tuple(floats), flags, signature)  # type: ignore[arg-type]
     try:

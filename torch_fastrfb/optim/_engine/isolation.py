@@ -34,7 +34,9 @@ def isolated(params: Iterable[Tensor], *modules: nn.Module) -> Iterator[None]:
                 param.grad = None
 
     def note(called: nn.Module, inputs: object) -> None:
-        for module in () if id(called) in seen else called.modules():
+        if id(called) in seen:
+            return
+        for module in called.modules():
             if id(module) not in seen:
                 seen.add(id(module))
                 set_aside(module.parameters(recurse=False))

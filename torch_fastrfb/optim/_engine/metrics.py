@@ -28,7 +28,8 @@ def last_norms(buckets: list[Bucket], *quantities: str) -> dict[str, Norms]:
     columns: dict[str, list[Tensor]] = {quantity: [] for quantity in quantities}
     buckets = [bucket for bucket in buckets if not bucket.frozen]
     for bucket in buckets:
-        (w, s), t = modes.as_in_training(bucket), bucket.last_step()
+        w, s = modes.as_in_training(bucket)
+        t = bucket.last_step()
         if VELOCITY in columns:
             columns[VELOCITY] += bucket.rule.displacement(w, s, t).norms()
         if ESTIMATE in columns and bucket.has(GRADIENT_NORM):

@@ -21,8 +21,9 @@ from torch_fastrfb.prox.base import Indicator, Prox, as_prox
 def locator(bucket: Bucket) -> tuple[str | None, bool]:
     """Name the buffer that locates the iterate, and say whether it holds w − z rather than z."""
     name = None if bucket.frozen else bucket.rule.iterate(bucket.halfway)
-    from_query = bucket.halfway and name == "start" and not bucket.group["extrapolated"]
-    return name, from_query or (name == "offset" and name in bucket.rule.state_type.declared)
+    if name == "start":
+        return name, bucket.halfway and not bucket.group["extrapolated"]
+    return name, name == "offset" and name in bucket.rule.state_type.declared
 
 
 def iterate(bucket: Bucket) -> Vector:
@@ -83,7 +84,8 @@ def come_to_rest(bucket: Bucket) -> None:
 
 def as_in_training(bucket: Bucket) -> tuple[Vector, State]:
     """Return the query point and the state as the last step left them, in either mode."""
-    (name, relative), w, s = locator(bucket), bucket.w, bucket.state()
+    name, relative = locator(bucket)
+    w, s = bucket.w, bucket.state()
     if bucket.group["training"] or name is None:
         return w, s
     if relative:

@@ -30,14 +30,12 @@ LEFT_OUT = {
 
 def stored_defaults(rule: type[Rule], defaults: Group) -> Group:
     """Return the defaults that go into each group."""
-
-    def is_left_out(key: str, value: object) -> bool:
-        is_default = (
-            key in LEFT_OUT and type(value) is type(LEFT_OUT[key]) and value == LEFT_OUT[key]
-        )
-        return is_default and key not in rule._stored_defaults
-
-    return {key: value for key, value in defaults.items() if not is_left_out(key, value)}
+    stored = dict(defaults)
+    for key, usual in LEFT_OUT.items():
+        is_usual = type(stored.get(key)) is type(usual) and stored[key] == usual
+        if is_usual and key not in rule._stored_defaults:
+            del stored[key]
+    return stored
 
 
 _REFUSED = {
@@ -77,10 +75,11 @@ def check_keys(rule: type[Rule], given: Group, defaults: Group, *, free_form: bo
 
 
 def _belongs_elsewhere(key: str) -> str:
+    """Say which other methods have this option, if any do."""
     owners = [name for name, kind in optimizers().items() if key in _keywords(kind)]
     if not owners:
         return ""
-    remedy = "; for an L2 penalty use prox=prox.SquaredL2(weight)" * ("weight_decay" in key)
+    remedy = "; for an L2 penalty use prox=prox.SquaredL2(weight)" if "weight_decay" in key else ""
     return f"that option belongs to another method ({', '.join(owners)}){remedy}"
 
 
@@ -90,7 +89,7 @@ def _keywords(kind: type) -> list[str]:
 
 
 def _misspells(key: str, option: str) -> bool:
-    """A key that builds on an option, such as ``weight_decay_mult`` or ``lr0``, is the user's."""
+    """Whether a key is a typo of an option, and not a user's own such as ``lr0``."""
     rest = key.replace(option, "", 1)
     if option in key and rest and not (len(rest) == 1 and rest.isalpha()):
         return False

@@ -1,8 +1,10 @@
 """Several players' backward passes through one graph, which free it as they go.
 
 ``retain_graph=True`` on all passes but the last would give the right gradients. But what only an
-earlier player uses would then stay in memory until the losses die. So an earlier pass runs in
-stages, and retains only what a later one needs. In a GAN the discriminator goes first::
+earlier player uses would then stay in memory until the losses die, which in most loops is after the
+next forward pass. Such a loop on the 64×64 DCGAN then peaks 22% higher with batches of 16 (103
+against 85 MiB), and 14% higher with 64 (317 against 277). So an earlier pass runs in stages,
+and retains only what a later one needs. In a GAN the discriminator goes first::
 
         d_loss                            g_loss
           │                                 │
@@ -81,7 +83,7 @@ class Passes:
         return [grads.get(param) for param in self.inputs]
 
     def _ordered(self) -> list[Player]:
-        """The last pass is not split, so it goes to a player like a generator, with few exits."""
+        """Order the players. The last pass is not split, so it is the one with fewest exits."""
 
         def exits(player: Player) -> int:
             others = set().union(*(other.path for other in self.players if other is not player))
@@ -104,8 +106,10 @@ class Passes:
             if tops and not any(isinstance(node, BackwardCFunction) for node in head):
                 inputs = [GradientEdge(node, 0) for node in head]
                 torch.autograd.backward(list(tops), list(tops.values()), inputs=inputs)
-        grads = _grad(flow, player.params, player.path if retain else None) if flow else ()
-        return {p: grad for p, grad in zip(player.params, grads, strict=False) if grad is not None}
+        if not flow:
+            return {}
+        grads = _grad(flow, player.params, player.path if retain else None)
+        return {p: grad for p, grad in zip(player.params, grads, strict=True) if grad is not None}
 
     def _cross(self, flow: _Flow, region: set[Node], path: set[Node], keep: bool) -> None:
         """Carry the gradients that wait in ``region`` to where they leave it."""
@@ -145,7 +149,7 @@ def _accumulate(totals: dict[Any, Tensor], key: Any, grad: Tensor) -> None:
 
 @contextmanager
 def _without_hooks(params: list[Tensor]) -> Iterator[None]:
-    """The outer backward runs the parameters' hooks, so the inner ones must not."""
+    """Take the parameters' hooks off for a block, since the outer backward runs them."""
     held = [(hooks, dict(hooks)) for param in params if (hooks := _compat.gradient_hooks(param))]
     for hooks, _ in held:
         hooks.clear()

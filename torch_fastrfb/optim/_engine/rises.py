@@ -18,7 +18,9 @@ def limited_ratio(block: driver.Block) -> Tensor:
     scaled = [getattr(block.s, name) for name in block.changes.scaled]
     norms = [norm for value in scaled if isinstance(value, Vector) for norm in value.norms()]
     device, size = block.params[0].device, sum(part.numel() for part in block.w.parts)
-    plain = type(block.rule.scaling) is Scaling  # else a step is about lr in each coordinate
-    step = block.t.lr * (shards.total(block.gradient().norms(), device) if plain else size**0.5)
+    if type(block.rule.scaling) is Scaling:
+        step = block.t.lr * shards.total(block.gradient().norms(), device)
+    else:  # a scaled step is about lr in each coordinate
+        step = block.t.lr * size**0.5
     room = (_MOST_STEPS * step / shards.total(norms, device)).nan_to_num(1.0)
     return room.clamp(min=1.0).clamp(max=block.changes.lr_ratio)

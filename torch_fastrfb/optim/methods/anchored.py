@@ -144,7 +144,7 @@ class _Shrinking(GameOptimizer[Shrinks, ShrinkingStep]):
 
     @classmethod
     def _tightness(cls, options: Options) -> Scalar:
-        """The s₀·L of the step rule. Zero keeps the step constant."""
+        """Return the s₀·L of the step rule. Zero keeps the step constant."""
         tightness = options["lr"] * (options["lipschitz"] or 0)
         return tightness if options.get("capturable") else float(tightness)
 
@@ -175,7 +175,7 @@ class _ExtraAnchored(TwoStepOptimizer[ExtraAnchoredState, T]):
 
     @classmethod
     def _length(cls, s: ExtraAnchoredState, t: T) -> Scalar:
-        """The step of this half, as a multiple of lr."""
+        """Return the step of this half, as a multiple of lr."""
         raise NotImplementedError
 
     @classmethod

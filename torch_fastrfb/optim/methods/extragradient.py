@@ -207,11 +207,11 @@ class FBF(TwoStepOptimizer[TsengState, Step], elementwise=True):
 
     @classmethod
     def _forward_backward(cls, w: Vector, g: Vector, s: TsengState, t: Step, J: Resolvent) -> None:
-        """The first line of the formula."""
+        """Take the step in the first line of the formula."""
         J.descend(w, g, s.pending)  # w = J(z − γF(z)) and pending = z − w
 
     @classmethod
     def _correct(cls, change: Vector, s: TsengState, t: Step) -> None:
-        """The last line: set the iterate's move and the next offset."""
+        """Set the iterate's move and the next offset, as in the formula's last line."""
         s.d.copy_(s.offset).sub_(s.pending)  # w − w⁻ = (z − w⁻) − (z − w)
         s.offset.copy_(change).mul_(-1.0)  # z⁺ − w = −γ(F(w) − F(z))

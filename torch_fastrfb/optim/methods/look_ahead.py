@@ -22,7 +22,7 @@ def _sets_its_strength(options: Options) -> bool:
 
 
 def _keeps_its_trail(options: Options) -> bool:
-    """At the family's default strength of 1, the offset gives e. At 0 there is no need for e."""
+    """Whether e needs a buffer. At a strength of 1 the offset gives it, and at 0 it is unused."""
     return options.get("reflection", 0) != 0
 
 
@@ -166,5 +166,5 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
 
 
 def mean_age(beta: float, count: Scalar) -> Scalar:
-    """The mean age of ``count`` gradients whose weights fall by ``beta`` with each step."""
+    """Return the mean age of ``count`` gradients whose weights fall by ``beta`` with each step."""
     return beta / (1 - beta) - count * beta**count / (1 - beta**count)

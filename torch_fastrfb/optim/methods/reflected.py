@@ -238,7 +238,7 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
         self._adopt_state()
 
     def _load_inner(self, stored: dict[str, Any]) -> None:
-        """torch's loader takes any optimizer's state, and the next step fails on it."""
+        """Load the inner optimizer, and refuse another's state, which torch's loader would take."""
         before = self.state, self.param_groups
         needed = self.defaults.keys() & before[1][0].keys() - {"differentiable"}
         try:
@@ -255,7 +255,7 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
 
 
 def _copy(value: Any) -> Any:
-    """torch's loader would share a tensor with the dict that it is given."""
+    """Copy a tensor, which torch's loader would share with the dict that it is given."""
     return value.clone() if isinstance(value, Tensor) else value
 
 

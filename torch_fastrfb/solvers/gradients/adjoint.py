@@ -103,7 +103,7 @@ class Adjoint:
         return torch.cat(parts, -1).view_as(v).mul_(self.roots)
 
     def _iterate(self, g: Tensor, goal: Tensor | float) -> tuple[Tensor, Tensor]:
-        """The system is symmetric once it is multiplied by D, and its rows for y by −1."""
+        """Solve by MINRES. The system is symmetric once multiplied by D, and its y rows by −1."""
         signs = torch.ones_like(g[0])
         signs[self.sizes[0] :] = -1
 

@@ -90,7 +90,7 @@ class Conditions:
 
 
 def _product(M: Tensor, z: Tensor, transpose: bool = False) -> Tensor:
-    """The gradient of a sparse matrix keeps to its stored entries."""
+    """Multiply by a matrix. If it is sparse, its gradient keeps to its stored entries."""
     if M.layout == torch.strided:
         return (z[..., None, :] @ (M if transpose else M.mT))[..., 0, :]
     M = M.to_sparse_coo().coalesce()

@@ -14,9 +14,10 @@ from torch_fastrfb.solvers.gradients.adjoint import Adjoint, Linear
 from torch_fastrfb.solvers.gradients.conditions import Conditions
 from torch_fastrfb.solvers.problems.units import Units
 
-_C = 2
 _KINK = 10
 """A kink within this many residuals of the solution may lie on either side of it."""
+_SAFETY = 2
+"""The sensitivity comes from one random probe, and so may be too low."""
 _UNSOLVED = (
     "a problem did not converge, so its gradient is zero; see the result's status. Raise max_iter "
     "or tol, or pass relative=True"
@@ -148,7 +149,7 @@ class _Neighbourhood:
         own.
         """
         separable = all(prox.separable for prox in self.conditions.problem.proxes)
-        reach = torch.maximum(_KINK * self._doubt, _C * sensitivity * self._residual)
+        reach = torch.maximum(_KINK * self._doubt, _SAFETY * sensitivity * self._residual)
         jumps = []
         for seed in range(1 if separable else 4):
             shift = reach * self._direction(seed)
@@ -162,7 +163,7 @@ def _largest(rows: Tensor) -> Tensor:
 
 
 def _steps(units: Units, point: Point) -> Point:
-    """Any steps have the same fixed points. These give the two sides one size, and M norm 1."""
+    """Choose steps that give both sides one size, and M norm 1. All have one fixed point."""
     problem, norm = units.problem, units.norm
     forces = [
         torch.minimum(f, 100 * least) for f, least in zip(units.forces, units.least, strict=True)

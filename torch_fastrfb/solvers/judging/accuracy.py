@@ -31,7 +31,7 @@ class Accuracy:
         self._peaks: list[Tensor] = []
 
     def of_residual(self, residual: Tensor) -> Tensor:
-        """Without linear structure: the residual as a share of the largest so far."""
+        """Return the residual as a share of the largest so far, for want of linear structure."""
         return _share(residual, *self._peak(residual))
 
     def overall(self, units: Units, point: Point, tangent: Point) -> Tensor:
@@ -86,7 +86,7 @@ class Accuracy:
         return found, error
 
     def _worst(self, units: Units, point: Point, tangent: Point, tol: float) -> Tensor:
-        """A row's error is its residual as a share of its own terms, |A||x| + |b|.
+        """Return the largest of the rows' residuals, each as a share of its |A||x| + |b|.
 
         A column's is likewise. So the point is exact for data whose every entry is off by that
         share at most. Nor may a residual be as large as a b that rounding does not hide. A row

@@ -31,10 +31,11 @@ def ray(units: Units, index: int, move: Tensor, other: Tensor) -> tuple[Tensor, 
     move = (move / problem._largest((move / scale).abs())).nan_to_num(0, 0, 0)
     hopeful, d = _attempt(units, index, move, other, strictly=False)
     proven = torch.zeros_like(hopeful)
-    for dust in _DUST[move.dtype] if hopeful.any() else ():
-        kept = problem.proxes[index].block_mean((move / scale).abs()) > dust
-        holds, cleaned = _attempt(units, index, move * kept, other, strictly=True)
-        proven, d = proven | holds, d.where(proven, cleaned)
+    if hopeful.any():
+        for dust in _DUST[move.dtype]:
+            kept = problem.proxes[index].block_mean((move / scale).abs()) > dust
+            holds, cleaned = _attempt(units, index, move * kept, other, strictly=True)
+            proven, d = proven | holds, d.where(proven, cleaned)
     d = d / problem._largest(d.abs())
     return proven, d / problem.norm(d)
 

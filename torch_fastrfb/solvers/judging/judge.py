@@ -124,7 +124,7 @@ class Judge:
         return Check(point, tangent, residual, error, rank, sound, endings)
 
     def _proofs(self, point: Point, previous: Point) -> list[Ending]:
-        """``"unbounded"`` holds only if the problem is feasible, which is left to the caller."""
+        """Look for certificates. For ``"unbounded"``, the caller must check feasibility."""
         # The last move is the most exact. A longer one averages oscillations away.
         origins = [previous, self._earlier or previous]
         self._earlier = point

@@ -268,7 +268,7 @@ def _take_up(prox: ProxLike | None) -> list[Given]:
 
 
 def _as_box(cone: Cone, like: Tensor) -> Prox:
-    """A product of equations and inequalities is a box, which projects in one kernel."""
+    """Turn a product of equations and inequalities into a box, which projects in one kernel."""
     simple = isinstance(cone, Product) and all(type(c) in (Free, NonNegative) for c in cone.cones)
     if not (isinstance(cone, Product) and simple and like.shape[-1:] == (sum(cone.sizes),)):
         return cone

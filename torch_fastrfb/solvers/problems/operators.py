@@ -194,7 +194,7 @@ class _Product:
 
 @torch.library.custom_op("torch_fastrfb::csr_product", mutates_args=())
 def _csr_product(rows: Tensor, columns: Tensor, values: Tensor, x: Tensor) -> Tensor:
-    """The sparse product as an opaque operator, since torch.compile cannot trace sparse tensors."""
+    """Multiply by a sparse matrix, as an operator that torch.compile does not look into."""
     shape = (len(rows) - 1, len(x))
     return torch.mv(
         torch.sparse_csr_tensor(rows, columns, values, shape, check_invariants=False), x

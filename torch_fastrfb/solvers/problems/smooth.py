@@ -119,7 +119,7 @@ def _allowance(rows: Tensor) -> Tensor:
 
 
 def _batch_curvature(H: Tensor) -> float:
-    """Only a fallback step uses the value, so the largest sum of a row will do."""
+    """Bound the curvature by the largest sum of a row, which will do for a fallback step."""
     bound = H.abs().sum(2, keepdim=True).amax(1, keepdim=True)
     H = H / bound.where(bound > 0, 1.0)
     sizes, slack = torch.linalg.matrix_norm(H), max(torch.finfo(H.dtype).eps ** 0.5, 1e-6)

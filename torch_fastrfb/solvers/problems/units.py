@@ -61,7 +61,7 @@ class Units:
         return extent, slope.where(slope < _geometry.NO_BOUND, 0.0)
 
     def _adopt_loose_coordinates(self) -> None:
-        """A has no scale for an empty row or column, so make its other data typical of the rest."""
+        """Scale an empty row or column of A so that its other data are typical of the rest."""
         problem, A = self.problem, self.problem.A
         if not isinstance(A, Matrix) or not A.matrix.numel():
             return
@@ -107,7 +107,7 @@ class Units:
         return torch.minimum(least, reach.where(reach > 0, torch.inf))
 
     def _typical(self, sizes: Tensor) -> Tensor:
-        """The norm, in which a few loose bounds or huge costs do not drown the others."""
+        """Return a norm in which a few loose bounds or huge costs do not drown the others."""
         if not sizes.numel():
             return self.problem.norm(sizes)
         return self.problem.norm(torch.minimum(sizes, 100 * self._median(sizes)))

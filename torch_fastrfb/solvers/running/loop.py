@@ -145,7 +145,7 @@ def solve(
 
 
 def _stretch(iterations: int) -> int:
-    """A check costs about ten iterations, so later ones are spaced up to five times wider."""
+    """Space later checks up to five times wider, since one costs about ten iterations."""
     return min(1 + iterations // 500, 5)
 
 

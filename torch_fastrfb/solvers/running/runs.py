@@ -58,7 +58,7 @@ def _read(tensors: dict[str, Tensor]) -> dict[str, float]:
 
 
 def _copied(ray: Tensor | None) -> Tensor | None:
-    """A tensor from inference mode would be of no use to autograd."""
+    """Copy tensors outside of inference mode, so that autograd can use them."""
     return None if ray is None else ray.clone()
 
 

@@ -21,7 +21,8 @@ class Recipe(NamedTuple):
     """The settings of an optimizer that a practitioner tunes."""
 
     lr: float
-    betas: tuple[float, float]
+    betas: tuple[float, float] | None
+    """None leaves them to the method."""
     discriminator_lr: float = 1.0
     """As a multiple of the task's own."""
     decay: bool = False
@@ -90,6 +91,14 @@ class Task(ABC):
         move = self.move(g)
         descend(d_opt, self.discriminator_loss(d, move.detach()))
         descend(g_opt, self.generator_loss(d, move))
+
+    def iterate_at_once(self, g: nn.Module, d: nn.Module, opt: Optimizer) -> None:
+        """Take both players' gradients at one point, and then one step."""
+        opt.zero_grad()
+        move = self.move(g)
+        self.discriminator_loss(d, move.detach()).backward(inputs=list(d.parameters()))
+        self.generator_loss(d, move).backward(inputs=list(g.parameters()))
+        opt.step()
 
 
 def descend(opt: Optimizer, loss: Tensor) -> None:

@@ -19,6 +19,7 @@ from torch_fastrfb import (
     FastRFB,
     FastRFBAdam,
     GameOptimizer,
+    Minimax,
     Reflected,
     ReflectedAdam,
     ReflectedSOAP,
@@ -36,6 +37,7 @@ _UNFUSED: dict[str, Build] = {
     "Adam": Adam,
     "Adam, foreach": functools.partial(Adam, foreach=True),
     "FastRFB": functools.partial(FastRFB, lr=1e-3),
+    "FastRFB, no lr": FastRFB,
     "FastOGDA": functools.partial(FastOGDA, lr=1e-3),
     "FastRFBAdam": FastRFBAdam,
     "FastRFBAdam, β₁ = 0.5": functools.partial(FastRFBAdam, betas=(0.5, 0.99)),
@@ -44,6 +46,7 @@ _UNFUSED: dict[str, Build] = {
         nn.ParameterList(params)
     ),
     "ReflectedSOAP": ReflectedSOAP,
+    "Minimax": Minimax,
     "Reflected(Adam)": lambda params: Reflected(Adam(params)),
     "ExtraAdam": ExtraAdam,
     "Cooper's ExtraAdam": lambda params: peer("cooper").optim.ExtraAdam(params),
@@ -78,6 +81,9 @@ def step_speed(run: Run, rounds: int = 60) -> None:
             rows.append((name, f"{1e3 * time:.2f}", ratio, *memory, first))
         header = ("optimizer", "ms per gradient", "ratio", "state", "peak", "compile, s")
         run.table(f"{model}: {cell['size']:,} parameters, memory in copies of them", header, rows)
+    (times,) = run.map(whitened_steps, [{"rounds": max(rounds // 10, 1)}])
+    rows = [(n, f"{1e3 * t:.0f}", f"{t / times['ReflectedSOAP']:.2f}") for n, t in times.items()]
+    run.table("A step on that DCGAN, renewals included", ("optimizer", "ms", "ratio"), rows)
     (times,) = run.map(training, [{"rounds": max(rounds // 10, 1)}])
     rows = [(name, f"{1e3 * t:.0f}", f"{t / times[_RIVAL]:.2f}") for name, t in times.items()]
     run.table("Training that DCGAN, with batches of 64", ("optimizers", "ms", "ratio"), rows)
@@ -127,6 +133,23 @@ def steps(device: str, model: str, rounds: int) -> dict[str, Any]:
     return {"size": size, "seconds": times, "first": first, "memory": memory}
 
 
+def whitened_steps(device: str, rounds: int) -> dict[str, float]:
+    """Time 20 steps at once on the DCGAN's tensors, so that each timing has one renewal."""
+    shapes = [p.shape for network in _dcgan("meta") for p in network.parameters()]
+
+    def twenty(kind: Build) -> Callable[[], Any]:
+        params: list[Tensor] = [nn.Parameter(torch.randn(shape, device=device)) for shape in shapes]
+        for param in params:
+            param.grad = torch.randn_like(param)
+        opt = kind(params)
+        for _ in range(8):  # SOAP's first bases come sooner
+            opt.step()
+        return lambda: [opt.step() for _ in range(20)]
+
+    actions = {kind.__name__: twenty(kind) for kind in (ReflectedSOAP, Minimax)}
+    return {name: time / 20 for name, time in interleaved(actions, rounds, device).items()}
+
+
 def _bytes(state: object) -> int:
     if isinstance(state, dict):
         return sum(map(_bytes, state.values()))
@@ -154,11 +177,14 @@ def training(device: str, rounds: int, late: int = 10_000) -> dict[str, float]:
         for _ in range(8):  # SOAP's first bases come sooner
             iteration(*batch)
         for state in g_opt.state.values():
-            state.update({CLOCK: late} if CLOCK in state else {})
+            if CLOCK in state:
+                state[CLOCK] = late
         return lambda: [iteration(*batch) for _ in range(20)]
 
     kinds: dict[str, Callable[..., Optimizer]] = {_RIVAL: dcgan_adam}
-    kinds |= {f"{kind.__name__}, attached": kind for kind in (ReflectedAdam, ReflectedSOAP)}
+    kinds |= {
+        f"{kind.__name__}, attached": kind for kind in (ReflectedAdam, ReflectedSOAP, Minimax)
+    }
     times = interleaved({name: twenty(kind) for name, kind in kinds.items()}, rounds, device)
     return {name: time / 20 for name, time in times.items()}
 

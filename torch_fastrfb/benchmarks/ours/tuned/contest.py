@@ -13,6 +13,7 @@ from torch_fastrfb import FastRFBAdam, Minimax, OptimisticAdam, ReflectedAdam, R
 from torch_fastrfb._checks import canonical, count
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe, Task
+from torch_fastrfb.benchmarks.ours.runner import Method, Script
 from torch_fastrfb.benchmarks.ours.tuned import games, held_out, report, tasks
 from torch_fastrfb.benchmarks.ours.tuned.report import (
     ADAM,
@@ -27,19 +28,20 @@ from torch_fastrfb.benchmarks.ours.tuned.report import (
     UNTUNED,
 )
 from torch_fastrfb.benchmarks.ours.tuned.search import BETAS, Errors, Search
-from torch_fastrfb.benchmarks.ours.tuned.training import SAVED, Method, Script, seconds, train
+from torch_fastrfb.benchmarks.ours.tuned.training import SAVED, seconds, train
 
 TASKS = tasks.TASKS | games.GAMES | held_out.HELD_OUT
+_REFLECTED: dict[str, Any] = {"attached": True, "told_the_order": True}
 METHODS = {
-    ADAM: Method(torch.optim.Adam, ours=False, reflected=False),
-    OURS: Method(ReflectedSOAP),
-    REFLECTED: Method(ReflectedAdam),
-    ALONE: Method(functools.partial(ReflectedSOAP, reflection=0)),
-    MINIMAX: Method(Minimax, reflected=False),
-    OFF: Method(functools.partial(Minimax, reflection=0), reflected=False),
-    ON: Method(functools.partial(Minimax, reflection=1), reflected=False),
-    "FastRFBAdam": Method(FastRFBAdam, reflected=False),
-    "OptimisticAdam": Method(OptimisticAdam, reflected=False),
+    ADAM: Method(torch.optim.Adam),
+    OURS: Method(ReflectedSOAP, **_REFLECTED),
+    REFLECTED: Method(ReflectedAdam, **_REFLECTED),
+    ALONE: Method(ReflectedSOAP, {"reflection": 0}, **_REFLECTED),
+    MINIMAX: Method(Minimax, attached=True),
+    OFF: Method(Minimax, {"reflection": 0}, attached=True),
+    ON: Method(Minimax, {"reflection": 1}, attached=True),
+    "FastRFBAdam": Method(FastRFBAdam, attached=True),
+    "OptimisticAdam": Method(OptimisticAdam, attached=True),
 }
 _ROWS = (*METHODS, REMEDY, UNTUNED, IN_TIME)
 _STARTS_FROM = {REFLECTED: ADAM, ALONE: OURS}

@@ -61,7 +61,7 @@ def task(
 
 def _settings(method: str, recipe: Recipe) -> tuple[Any, ...]:
     lr, betas, factor, decay = recipe
-    return method, f"{lr:g}", tuple(betas), f"×{factor:g}", "linear" if decay else "none"
+    return method, f"{lr:g}", betas and tuple(betas), f"×{factor:g}", "linear" if decay else "none"
 
 
 def _listed(values: Any) -> str:

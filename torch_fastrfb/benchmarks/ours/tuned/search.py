@@ -47,7 +47,7 @@ class Search:
                 if not self.attempt(self.best._replace(**{setting: value})):  # type: ignore[arg-type]
                     break
 
-    def betas(self, usual: tuple[float, float]) -> None:
+    def betas(self, usual: tuple[float, float] | None) -> None:
         """Try each pair of betas."""
         for betas in (*BETAS, usual):
             self.attempt(self.best._replace(betas=betas))

@@ -68,12 +68,13 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
     groups = {label: names for label, names in groups.items() if names}
 
     def table(title: str, columns: dict[str, Column], costs: bool = False) -> None:
-        rows = [
-            [label, *(ratios.shown([f(reports[n]) for n in names]) for f in columns.values())]
-            + [f"{statistics.geometric_mean(stored[n]['cost'] for n in names):.2f}"] * costs
-            for label, names in groups.items()
-        ]
-        run.table(title, ["task", *columns] + ["time of an iteration"] * costs, rows)
+        header, rows = ["task", *columns], []
+        for label, names in groups.items():
+            row = [ratios.shown([column(reports[n]) for n in names]) for column in columns.values()]
+            if costs:
+                row.append(f"{statistics.geometric_mean(stored[n]['cost'] for n in names):.2f}")
+            rows.append([label, *row])
+        run.table(title, [*header, "time of an iteration"] if costs else header, rows)
 
     table(f"{OURS} as a share of Adam, with 95% intervals", _MAIN | _CONTROL, costs=True)
     if all({ALONE, REFLECTED} <= report.keys() for report in reports.values()):

@@ -61,11 +61,9 @@ def pictures(
     """
     names = [canonical("arm", name, ARMS) for name in arms or ARMS]
     job = {"images": images, "seconds": 60 * number("minutes", minutes, 0), "size": size}
-    flags = {
-        name + f", lr {lr}" * bool(lr): ARMS[name] + [f"--model.lr={lr}"] * bool(lr)
-        for name in names
-        for lr in lrs or [0]
-    }
+    flags = {name: ARMS[name] for name in names}
+    if lrs:
+        flags = {f"{n}, lr {lr}": [*ARMS[n], f"--model.lr={lr}"] for n in names for lr in lrs}
     found = run.map(train, [job | {"flags": each} for each in flags.values()])
     cells = dict(zip(flags, found, strict=True))
     rows = [
@@ -136,7 +134,7 @@ def _folders(images: str) -> list[Path]:
 
 
 def _novelty(samples: Tensor, real: Tensor) -> dict[str, Any]:
-    """Distances to the nearest training image, as shares of the median among those themselves.
+    """Measure how far samples are from the training set, as shares of its own spacing.
 
     A sample within a third of that counts as a copy. Duplicates in the set count once.
     """
