@@ -30,7 +30,7 @@ def main(steps: int = 3000, code: int = 8, out: str = "adversarial_autoencoder.p
     seen, unseen = images[:-300], images[-300:]
     encoder = nn.Sequential(nn.Flatten(), nn.Linear(64, 128), nn.SiLU(), nn.Linear(128, code))
     network = nn.Sequential(encoder, Generator(size=8, latent_dim=code))
-    model = Autoencoder(network, Discriminator(size=8), method="ReflectedSOAP", alternating=True)
+    model = Autoencoder(network, Discriminator(size=8), method="Minimax", alternating=True)
 
     trainer = Trainer(max_steps=steps, callbacks=[ConvergenceMonitor()])
     trainer.fit(model, DataLoader(seen, batch_size=64, shuffle=True))

@@ -9,7 +9,7 @@ from jsonargparse import auto_cli
 from matplotlib.figure import Figure
 from torch.nn.functional import cross_entropy, one_hot
 
-from torch_fastrfb import ReflectedSOAP, prox
+from torch_fastrfb import Minimax, prox
 from torch_fastrfb.vision import load_images
 
 
@@ -20,7 +20,7 @@ def train(inputs, labels, target, steps):
         {"params": model.parameters(), "weight_decay": 0.01},
         {"params": [multipliers], "maximize": True, "prox": prox.NonNegative()},
     ]
-    opt = ReflectedSOAP(groups, lr=3e-3)
+    opt = Minimax(groups, lr=3e-3)
 
     def measure():
         losses = cross_entropy(model(inputs), labels, reduction="none")

@@ -6,7 +6,7 @@ import torch
 from jsonargparse import auto_cli
 from torch.nn.functional import softplus
 
-from torch_fastrfb import ReflectedSOAP
+from torch_fastrfb import Minimax
 from torch_fastrfb.vision import Discriminator, Generator, load_images, save_grid, tile
 
 
@@ -18,8 +18,8 @@ def main(source: str = "digits", steps: int = 2000, out: str = "dcgan_two_lines.
 
     # g_opt = torch.optim.Adam(generator.parameters(), lr=3e-3, betas=(0.5, 0.999))
     # d_opt = torch.optim.Adam(discriminator.parameters(), lr=3e-3, betas=(0.5, 0.999))
-    g_opt = ReflectedSOAP(generator.parameters(), lr=3e-3, betas=(0.5, 0.999)).attach(generator)
-    d_opt = ReflectedSOAP(discriminator.parameters(), lr=3e-3, betas=(0.5, 0.999))
+    g_opt = Minimax(generator.parameters(), lr=3e-3, betas=(0.5, 0.999)).attach(generator)
+    d_opt = Minimax(discriminator.parameters(), lr=3e-3, betas=(0.5, 0.999))
 
     for _ in range(steps):
         real, fake = images[torch.randint(len(images), (64,))], generator(torch.randn(64, 64))

@@ -35,7 +35,7 @@ def main(
     images, _ = load_images(source, root, download=download)
     channels, size = images.shape[1:3]
     networks = Generator(size, channels, width), Discriminator(size, channels, width)
-    model = HingeGAN(*networks, 64, "ReflectedSOAP", 3e-3, alternating=True)
+    model = HingeGAN(*networks, 64, "Minimax", 3e-3, alternating=True)
 
     grid = SampleGrid()
     trainer = Trainer(max_steps=steps, callbacks=[ConvergenceMonitor(), grid])

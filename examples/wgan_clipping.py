@@ -4,7 +4,7 @@ import torch
 from jsonargparse import auto_cli
 from torch import nn
 
-from torch_fastrfb import ReflectedSOAP, paired_groups, prox
+from torch_fastrfb import Minimax, paired_groups, prox
 from torch_fastrfb.vision import Generator, load_images, save_grid, tile
 
 
@@ -15,7 +15,7 @@ def main(steps: int = 3000, out: str = "wgan_clipping.png"):
     critic = nn.Sequential(nn.Flatten(), nn.Linear(64, 512), nn.LeakyReLU(0.2), nn.Linear(512, 1))
     clipped = {"prox": prox.Box(-0.1, 0.1)}
     groups = paired_groups(generator, critic, zero_sum=True, discriminator_options=clipped)
-    opt = ReflectedSOAP(groups, lr=2e-3).attach(generator)
+    opt = Minimax(groups, lr=2e-3).attach(generator)
 
     for _ in range(steps):
         real, fake = images[torch.randint(len(images), (128,))], generator(torch.randn(128, 16))

@@ -4,7 +4,7 @@ import torch
 from jsonargparse import auto_cli
 from torch import nn
 
-from torch_fastrfb import ReflectedSOAP, paired_groups
+from torch_fastrfb import Minimax, paired_groups
 from torch_fastrfb.vision import Generator, load_images, save_grid, tile
 
 
@@ -13,7 +13,7 @@ def main(steps: int = 3000, out: str = "wgan_penalty.png"):
     images, _ = load_images("digits")
     generator = Generator(size=8, latent_dim=16)
     critic = nn.Sequential(nn.Flatten(), nn.Linear(64, 512), nn.LeakyReLU(0.2), nn.Linear(512, 1))
-    opt = ReflectedSOAP(paired_groups(generator, critic), lr=2e-3).attach(generator)
+    opt = Minimax(paired_groups(generator, critic), lr=2e-3).attach(generator)
 
     for _ in range(steps):
         real, fake = images[torch.randint(len(images), (128,))], generator(torch.randn(128, 16))

@@ -209,6 +209,10 @@ def attached(method):
 def zero_redundancy(method):
     """It trains as one optimizer does, and the swap that it would corrupt is refused."""
     nets, alone = Nets(), Nets()
+    if str(method) == "FindsItsStep":
+        with pytest.raises(ValueError, match="FSDP2 instead"):
+            ZeroRedundancyOptimizer(list(nets.parameters()), method.kind)
+        return
     opt = ZeroRedundancyOptimizer(list(nets.parameters()), method.kind, lr=0.05, **method.options)
     point = play(nets, opt, batches(4))
     if not method.adaptive:

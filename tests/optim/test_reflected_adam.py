@@ -13,7 +13,7 @@ from tests import formulas
 from tests.games import Game, close
 from torch_fastrfb import ReflectedAdam, paired_groups
 
-MANUAL = Path(__file__).parents[2] / "docs/gans.md"
+MANUAL = Path(__file__).parents[2] / "docs/choosing.md"
 
 
 @pytest.mark.parametrize("betas", [(0.0, 0.9), (0.5, 0.999), (0.9, 0.999)])

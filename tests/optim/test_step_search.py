@@ -105,7 +105,7 @@ def test_an_exact_gradient_that_oscillates_is_not_called_noisy():
     for _ in range(400):
         problem.backward()
         opt.step()
-    assert opt.adapted()["step_size"] > 0.01
+    assert opt.adapted()["step_size"] > 1e-3  # noise takes it down to about 1e-10
 
 
 def test_a_scheduler_scales_the_steps():

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_fastrfb import _compat
 from torch_fastrfb._checks import flag, number
 from torch_fastrfb.optim import numbers
 from torch_fastrfb.optim.base import GameOptimizer
@@ -110,6 +111,11 @@ class FastRFB(_Inertial, elementwise=True):
         **options: Any,
     ) -> None:
         own = {"lr": lr, "alpha": 10 if alpha is None else alpha, "c": c, "restart": restart}
+        if lr is None and _compat.inside_zero_redundancy():
+            raise ValueError(
+                "FastRFB needs all parameters to find its steps, and ZeroRedundancyOptimizer gives "
+                "each rank a part; pass lr, or shard with FSDP2 instead"
+            )
         if lr is None:
             # A large alpha pays off late in a run, which restarts never reach.
             own |= {"lr": 1.0, "alpha": 3 if alpha is None else alpha, "restart": True}

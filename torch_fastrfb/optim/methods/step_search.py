@@ -166,7 +166,9 @@ def _rebalance(states: Sequence[Any], due: Any) -> None:
 
     def relative(factors: list[Any]) -> list[Any]:
         pairs = list(zip(factors, moved, strict=True))
-        mean = math.prod(where(own, factor, 1.0) ** (1 / count) for factor, own in pairs)
+        mean: Any = 1.0
+        for factor, own in pairs:
+            mean = mean * where(own, factor, 1.0) ** (1 / count)
         return [where(own, factor / mean, 1.0) for factor, own in pairs]
 
     wanted = relative([s.farthest / s.share for s in states])
