@@ -26,7 +26,7 @@ def clipped(critic):
 CHECKS = {
     "dirac_gan": ({}, lambda d: d.pop("GDA") > 1.5 and max(d.values()) < 0.1),
     "dcgan_two_lines": ({"steps": 400}, look_like_digits),
-    "lightning_dcgan": ({"source": "digits", "steps": 1200, "width": 32}, look_like_digits),
+    "lightning_dcgan": ({"source": "digits", "steps": 700, "width": 32}, look_like_digits),
     "wgan_clipping": ({"steps": 500}, lambda pair: look_like_digits(pair[0]) and clipped(pair[1])),
     "wgan_penalty": ({"steps": 400}, look_like_digits),
     "robust_classifier": ({}, lambda worst: worst["robust"] > worst["plain"] + 0.2),

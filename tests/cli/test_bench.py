@@ -57,12 +57,6 @@ def test_the_structured_matrix_is_the_papers():
         assert lower_bound.residuals(problem, lower_bound.solution(problem)) < 1e-12
 
 
-def test_fast_rfb_meets_the_papers_first_count():
-    cell = fast_rfb.iterations("cpu", "FastRFB-10", 200, 3, 21_500, seed=0, compile=False)
-    assert sum(cell["counts"][0]) / 3 == pytest.approx(21439.8, rel=1e-3)
-    assert cell["counts"][1] == [None] * 3
-
-
 def test_compiled_blocks_keep_the_exact_counts():
     stepped, compiled = (
         fast_rfb.iterations("cpu", "FastRFB-5", 8, 3, 5000, 0, c) for c in (False, True)

@@ -1,11 +1,13 @@
 """Every way of saving, copying and scoring an attached model gives what its file holds."""
 
 import copy
+import gc
 import io
 import pickle
 import subprocess
 import sys
 import warnings
+import weakref
 
 import pytest
 import torch
@@ -229,3 +231,79 @@ def test_a_save_looks_at_each_group_a_fixed_number_of_times():
     model(torch.ones(2)).sum().backward()
     opt.step(), seen.clear(), model.state_dict()
     assert 0 < len(seen) <= 2 * 50
+
+
+def shared(kind, seed=0, **options):
+    """Return a model and two optimizers, of which the one that steps last is attached."""
+    model = picklable(seed)
+    opts = [kind(model.parameters(), lr=0.05) for _ in range(2)]
+    opts[1].attach(model, **options)
+    return model, opts
+
+
+def rounds(model, opts, n):
+    for k in range(n):
+        fit(model, opts[0], 1, k), fit(model, opts[1], 1, 100 + k)
+
+
+def test_two_optimizers_resume_and_validate_without_a_trace():
+    (model, opts), (twin, twin_opts) = shared(lib.Minimax), shared(lib.Minimax, 1, on_eval=True)
+    rounds(model, opts, 15)
+    for source, target in zip((model, *opts), (twin, *twin_opts), strict=True):
+        target.load_state_dict(file(source.state_dict()))
+    for _ in range(2):
+        rounds(model, opts, 2), rounds(twin.eval().train(), twin_opts, 2)
+    same([live(twin), twin.state_dict()], [live(model), model.state_dict()])
+
+
+def test_a_reload_brings_both_optimizers_to_rest():
+    model, opts = shared(lib.ReflectedAdam)
+    best = file(model.state_dict())
+    rounds(model, opts, 15)
+    model.load_state_dict(best)
+    for opt in opts:
+        opt.param_groups[0]["lr"] = 1e-9
+    rounds(model, opts, 2)
+    close(model[0].weight, best["0.weight"], 1e-6)
+
+
+def test_a_model_that_began_with_its_checkpoints_weights_resumes_exactly():
+    (model, opt), twin = trained(), picklable(1)
+    twin.load_state_dict(model.state_dict())
+    twin_opt = lib.Minimax(twin.parameters()).attach(twin)
+    twin_opt.load_state_dict(opt.state_dict()), twin.load_state_dict(model.state_dict())
+    fit(model, opt, 3), fit(twin, twin_opt, 3)
+    same([live(twin), twin.state_dict()], [live(model), model.state_dict()])
+
+
+def test_a_dropped_model_is_freed():
+    model = weakref.ref(trained()[0])
+    gc.collect()
+    assert model() is None
+
+
+def test_attaching_again_changes_nothing():
+    (model, opt), plain = trained(on_eval=True), trained()
+    opt.attach(model.eval()), opt.attach(model.train(), on_eval=True)
+    same([live(model), model.state_dict()], [live(plain[0]), plain[0].state_dict()])
+
+
+def test_a_parametrization_comes_off_the_copy_alone_or_off_the_model():
+    model, _ = trained(build=network)
+    expected = saved_output(model, network)
+    nn.utils.parametrize.remove_parametrizations(lib.averaged_copy(model)[4], "weight")
+    same(lib.averaged_copy(model).eval()(INPUT), expected)
+    nn.utils.parametrize.remove_parametrizations(model[4], "weight")
+    same(copy.deepcopy(model[4]).weight, model[4].weight)
+
+
+def test_on_eval_compiles_whole_and_hides_no_change():
+    model, opt = trained(
+        lib.ReflectedAdam, lambda: network()[:4].append(nn.Linear(6, 2).double()), on_eval=True
+    )
+    expected = lib.averaged_copy(model).eval()(INPUT)
+    same(torch.compile(model, fullgraph=True, backend="eager").eval()(INPUT), expected)
+    model.train()[0].weight.data.fill_(7)
+    with warnings.catch_warnings(action="always"), pytest.warns(UserWarning, match="0.weight"):
+        opt.detach(model)
+    assert (model[0].weight == 7).all()

@@ -73,10 +73,17 @@ class RunFolder:
             lock.release()
             Path(lock.lock_file).unlink(missing_ok=True)
             if not self.holds_a_run and not (self.path / self._SETTINGS).exists():
-                _delete(set(self.path.iterdir()))
-                for folder in created:
-                    if not any(folder.iterdir()):
-                        folder.rmdir()
+                self._undo_claim(created)
+
+    def _undo_claim(self, created: list[Path]) -> None:
+        """Remove the folders that were created for this run, or else its marker if that is all."""
+        if created:
+            shutil.rmtree(self.path)
+        elif list(self.path.iterdir()) == [self.path / RUN_MARKER]:
+            (self.path / RUN_MARKER).unlink()
+        for parent in created[1:]:
+            if not any(parent.iterdir()):
+                parent.rmdir()
 
     def drop_the_earlier_run(self) -> None:
         """Delete what is left of the run that is being overwritten."""
@@ -100,12 +107,15 @@ class GanFolder(RunFolder):
     """The folder of ``fastrfb gan``, where ``--overwrite`` spares the user's own files."""
 
     _PROGRESS, _SETTINGS = "last.ckpt", "config.yaml"
-    _REPLACED = ("tensorboard/*.*", "sample-*.png", "generator.pt2", "best.ckpt")
+    _REPLACED = ("tensorboard/*", "sample-*.png", "generator.pt2", "best.ckpt")
 
     def __init__(self, path: Path, overwrite: bool = False) -> None:
         super().__init__(path, overwrite)
         self.checkpoint, self.config = path / self._PROGRESS, path / self._SETTINGS
         self.samples, self.best = path / "samples.png", path / "best.ckpt"
+
+    def _contents(self) -> set[Path]:
+        return set(filter(Path.is_file, super()._contents()))
 
 
 def _is_taken(path: Path) -> bool:

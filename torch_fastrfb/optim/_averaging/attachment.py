@@ -14,8 +14,8 @@ from torch_fastrfb import _compat
 from torch_fastrfb.optim._averaging import copies, hooks, keys
 from torch_fastrfb.optim._averaging.buffers import Buffers
 from torch_fastrfb.optim._averaging.changes import Changes
-from torch_fastrfb.optim._averaging.hooks import Hook
-from torch_fastrfb.optim._averaging.machine import NOTHING_NEW, Event
+from torch_fastrfb.optim._averaging.hooks import Hook, Sentinels
+from torch_fastrfb.optim._averaging.machine import NOTHING_NEW, Event, Live
 from torch_fastrfb.optim._averaging.parameters import Parameters, Since
 from torch_fastrfb.optim._averaging.taps import Taps
 from torch_fastrfb.optim._engine import shards, writes
@@ -73,19 +73,29 @@ def shown(attachments: Iterable["Attachment"], buffers: bool = True) -> Iterator
 class Attachment:
     """One model that is attached to the optimizer whose ``parameters`` are given."""
 
+    buffers: Buffers
+
     def __init__(
         self, parameters: Parameters, model: nn.Module, average: bool, on_eval: bool
     ) -> None:
         self.parameters, self.model = parameters, model
         self.average, self.on_eval = average, on_eval
+        measured: dict[str, Tensor] = {}
         for other in self._to_replace():
+            if other.evaluating:
+                other.settle()
+            if other.parameters is parameters and other.model is model:
+                measured = other.buffers.export()
             other.remove()
+        self._inner = next(each for each in model.modules() if not _compat.is_wrapper(each))
+        """The model within any wrappers, such as DDP's."""
         self.showing = False
         """Whether a ``with`` block holds the shown values in the model."""
         self.handles: dict[nn.Module, list[Any]] = {}
         self.buffers, self._changes = Buffers(), Changes()
         self._taps = Taps(self.buffers, _shown_weights, lambda: self.showing)
-        self._sentinels: list[Any] = []
+        self._until_train = Sentinels(self.follow_mode)
+        self._until_training_call = Sentinels(self._resume_if_training)
         self._others_turns = 0
         self._saved: dict[Tensor, tuple[str, Callable[[], Tensor | None]]] = {}
         _everyone[self] = None
@@ -94,7 +104,7 @@ class Attachment:
         if not average:
             for param in self.params:
                 parameters.state(param).pop(keys.AVERAGE, None)
-        self.take_over()
+        self.take_over(measured)
 
     # Attaching and detaching
 
@@ -136,10 +146,10 @@ class Attachment:
                     module.register_load_state_dict_post_hook(Hook(self._after_load)),
                 ]
         if self.on_eval:
-            hooks.override(self._inner(), "train", _train)
+            hooks.override(self._inner, "train", _train)
 
-    def take_over(self) -> None:
-        """Go on from what the optimizer's state holds about this model."""
+    def take_over(self, measured: dict[str, Tensor] | None = None) -> None:
+        """Go on from what the optimizer's state holds, and from any ``measured`` buffers."""
         states = [self.parameters.state(param) for param in self.params]
         clock = self.parameters.clock(self.params)
         stored: dict[str, Any] = {}
@@ -147,7 +157,8 @@ class Attachment:
             stored |= {key: state.pop(key) for key in list(state) if keys.is_buffer(key)}
             if isinstance(clock, Tensor) and state.get(keys.CLOCK) is not None:
                 state[keys.CLOCK] = clock
-        self.buffers.load(stored)
+        self.buffers.load(measured or stored)
+        self._changes.forget()
         self._taps.expect(clock + 1, self.average)
         self._create_missing_state()
         if self.evaluating:
@@ -179,8 +190,8 @@ class Attachment:
     def remove(self) -> None:
         """Take the hooks off the model."""
         del _everyone[self]
-        self._taps.remove()
-        self._remove_sentinels()
+        for hooked in (self._taps, self._until_train, self._until_training_call):
+            hooked.remove()
         for param in self.params:
             hooks.remove_overrides(param)
         for module, handles in self.handles.items():
@@ -227,6 +238,7 @@ class Attachment:
 
     def settle(self, accepted: Sequence[Event] = NOTHING_NEW) -> None:
         """Give the model its live values back; see :meth:`Slots.settle`."""
+        self._until_training_call.remove()
         self.parameters.settle(self.params, accepted)
         self.buffers.settle(self.buffers.layers(), accepted)
 
@@ -255,11 +267,11 @@ class Attachment:
     @property
     def evaluating(self) -> bool:
         """Whether ``on_eval`` asks for the shown values now."""
-        return self.on_eval and not self._inner().training
+        return self.on_eval and not self._inner.training
 
     def follow_mode(self, *_: Any) -> None:
         """Under ``on_eval``, show or hide the average if the model's mode has changed."""
-        if self.showing or self.evaluating == bool(self._sentinels):
+        if self.showing or self.evaluating == self._until_train.placed:
             return
         if self.evaluating:
             self._show_until_train()
@@ -270,37 +282,27 @@ class Attachment:
     def _show_until_train(self) -> None:
         """Show the average, and watch for the way back, which Lightning takes without train()."""
         self.leave_shown()
-        self._remove_sentinels()
-        for module in self.model.modules():
-            hook = Hook(self.follow_mode)
-            self._sentinels.append(module.register_forward_pre_hook(hook, prepend=True))
+        self._until_train.place(self.model)
 
     @_compat.never_compiled
     def _hide_for_training(self) -> None:
-        self._remove_sentinels()
+        self._until_train.remove()
         self.settle()
-
-    def _remove_sentinels(self) -> None:
-        while self._sentinels:
-            self._sentinels.pop().remove()
-
-    def _inner(self) -> nn.Module:
-        """Return the model within any wrappers, such as DDP's."""
-        return next(each for each in self.model.modules() if not _compat.is_wrapper(each))
 
     # Changes after the last step
 
     def _changed(self, params: Iterable[Tensor] | None = None) -> list[Tensor]:
         """Return the parameters, of some or all, that were written to or left the model."""
         training = all(group["training"] for group in self.parameters.groups())
-        if self.showing or not training or self.parameters.since is not Since.NOTHING:
+        if self.showing or not training:
             return []
         gone: list[Tensor] = []
         if params is None:
             shards.forget_copies(self.params)
             params, present = self.params, set(self.model.parameters())
             gone = [param for param in self._changes.norms if param not in present]
-        ignored = [param for param in params if not writes.win(self.parameters.state(param))]
+        live = [param for param in params if self.parameters.where(param) is Live.IN_MODEL]
+        ignored = [param for param in live if not writes.win(self.parameters.state(param))]
         return list(dict.fromkeys(gone + self._changes.among(ignored)))
 
     def _mostly(self, changed: list[Tensor]) -> bool:
@@ -379,6 +381,7 @@ class Attachment:
         if self.showing:
             raise RuntimeError("loading within at_average() would be undone; leave the block first")
         self.parameters.disturb()
+        self._changes.forget()
         named = module.named_parameters(prefix[:-1], recurse=False)
         params = [param for key, param in named if key in stored]
         counted = [p for p in params if self.parameters.state(p).get(keys.CLOCK) is not None]
@@ -396,8 +399,16 @@ class Attachment:
             self.buffers.settle(layers)
         elif self.parameters.since is Since.A_RESUME:
             # A distributed checkpoint fills a new model in place, and later loads it into itself.
-            self.parameters.settle(params, [Event.FOUND_LIVE])
+            found = self.parameters.settle(params, [Event.FOUND_LIVE])
             self.buffers.settle(layers, [Event.FOUND_LIVE])
+            if Event.FOUND_SHOWN in found:
+                self._until_training_call.place(self.model)
+
+    @_compat.never_compiled
+    def _resume_if_training(self, module: nn.Module, _: Any) -> None:
+        """Tell what a model's file was loaded again for: to be tested, or to train on."""
+        if module.training and torch.is_grad_enabled() and not self.showing:
+            self.settle()
 
 
 def _shown_weights(module: nn.Module) -> Any:
@@ -412,9 +423,9 @@ def _buffers_for_pickle(module: nn.Module) -> dict[str, Tensor]:
     return found
 
 
-def _train(model: nn.Module, mode: bool = True) -> nn.Module:
+def _train(model: nn.Module, *args: Any, **kwargs: Any) -> nn.Module:
     """Take the place of ``model.train``, which ``model.eval`` calls too."""
-    result = type(model).train(model, mode)
+    result = type(model).train(model, *args, **kwargs)
     for attachment in of(model):
         attachment.follow_mode()
     return result

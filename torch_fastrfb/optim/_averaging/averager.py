@@ -70,11 +70,16 @@ class Averager:
                     f"{type(each.model).__name__} is in eval mode, where on_eval=True shows its "
                     "average; call model.train() before the forward pass of a step"
                 )
-        attachments = self.attachments
-        if attachments and _graphs.recording():
+        if self.attachments and _graphs.recording():
             self._refuse_unready()
-        if self.parameters.since is Since.NOTHING:
-            return
+        disturbed = [a for a in attachment.everyone() if a.parameters.since is not Since.NOTHING]
+        for parameters in {self.parameters, *(a.parameters for a in self._reached(disturbed))}:
+            if parameters.since is not Since.NOTHING:
+                Averager(parameters)._settle()
+
+    def _settle(self) -> None:
+        """Let the run go on from what the models hold, except those that rest in eval mode."""
+        attachments = self.attachments
         resting = {param for each in attachments if each.evaluating for param in each.params}
         self.parameters.settle(self.parameters.states().keys() - resting, ANYTHING)
         self._drop_state_except({p for each in attachments for p in each.model.parameters()})
@@ -109,6 +114,7 @@ class Averager:
             if each.parameters is self.parameters:
                 each.after_step(moved)
             elif not each.trained.isdisjoint(moved):
+                each.parameters.partners.add(self.parameters)
                 each.after_anothers_step()
 
     def export(self, stored: dict[Tensor, dict[str, Any]]) -> None:
@@ -118,9 +124,9 @@ class Averager:
 
     def loaded(self) -> None:
         """Take note that the optimizer's state was replaced."""
-        held_live = all(not each.evaluating for each in self.attachments)
+        evaluating = any(each.evaluating for each in self.attachments)
         found = self.parameters.settle(list(self.parameters.states()))
-        complete = held_live and found == {Event.FOUND_SHOWN}  # the model was loaded first
+        complete = found == {Event.FOUND_SHOWN} and not evaluating  # the model was loaded first
         self.parameters.since = Since.A_RESUME if complete else Since.HALF_A_RESUME
         for each in self.attachments:
             each.take_over()

@@ -14,6 +14,7 @@ class Changes:
 
     def __init__(self) -> None:
         self.norms: dict[Tensor, Tensor] = {}
+        self.valid = False
 
     def remember(self, params: list[Tensor], in_place: bool) -> None:
         """Take the parameters' norms. A graph needs them kept ``in_place``."""
@@ -21,11 +22,16 @@ class Changes:
         if in_place:
             norms = _graphs.store(list(self.norms.values()), norms)
         self.norms = dict(zip(params, norms, strict=True))
+        self.valid = True
+
+    def forget(self) -> None:
+        """Report no change until the next step, as after a load."""
+        self.valid = False
 
     def among(self, params: Iterable[Tensor]) -> list[Tensor]:
         """Return those whose norm has changed, other than by a cast to another dtype."""
         known = [param for param in params if param in self.norms]
-        if not known:
+        if not (known and self.valid):
             return []
         changed = []
         for param, new in zip(known, _norms(known), strict=True):

@@ -2,9 +2,13 @@
 
 A deep copy has the values of that moment, and a pickle has the shown ones. Each parameter pickles
 itself, so whatever else in the same file refers to it, such as its optimizer, still does.
+
+pickle, ``copy.copy`` and ``copy.deepcopy`` all ask a module's ``__reduce_ex__`` for its attributes,
+and get them without our hooks. They part ways at the tensors, which only pickle asks in turn.
 """
 
 import copy
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,6 +16,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torch_fastrfb import _compat
 from torch_fastrfb.optim._averaging.hooks import Hook, override, without_overrides
 
 _HOOK_TABLES = (
@@ -32,22 +37,34 @@ def prepare_module(module: nn.Module, shown_buffers: ShownBuffers) -> None:
 
 
 def prepare_parameter(param: Tensor, shown: Callable[[Tensor], Tensor]) -> None:
-    """Make a parameter pickle as ``shown(param)``. Shards and other tensor subclasses cannot."""
-    if not nn.parameter.is_lazy(param) and type(param.data) is Tensor:
-        override(param, "__reduce_ex__", _reduce_parameter, shown)
+    """Make a parameter pickle as the method ``shown`` says, unless its class has its own way."""
+    if type(param).__reduce_ex__ is nn.Parameter.__reduce_ex__:
+        # Autograd holds parameters where the garbage collector cannot see it. A strong reference
+        # from here to a model that keeps one of its outputs would make both immortal.
+        override(param, "__reduce_ex__", _reduce_parameter, weakref.WeakMethod(shown))
 
 
 def deep_copy(model: nn.Module) -> nn.Module:
-    """Copy a model, even if it caches a weight that has a graph, as ``weight_norm`` does."""
+    """Copy a model, even if it keeps tensors that have a graph, as ``weight_norm`` does."""
     memo = {}
+
+    def detach(tensor: Tensor) -> Tensor:
+        if not tensor.is_leaf:
+            memo[id(tensor)] = tensor.detach().clone()
+        return tensor
+
     for module in model.modules():
-        for value in vars(module).values():
-            if isinstance(value, Tensor) and not value.is_leaf:
-                memo[id(value)] = value.detach().clone()
-    return copy.deepcopy(model, memo)
+        _compat.map_tensors(detach, vars(module))
+    twin = copy.deepcopy(model, memo)
+    for module in filter(nn.utils.parametrize.is_parametrized, twin.modules()):
+        # Removing a parametrization edits the layer's class, which the original must not share.
+        shared = type(module)
+        module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))
+    return twin
 
 
-def _reduce_parameter(param: Tensor, shown: Callable[[Tensor], Tensor], protocol: int) -> Any:
+def _reduce_parameter(param: Tensor, reference: Callable[[], Any], protocol: int) -> Any:
+    shown = reference() or Tensor.detach
     twin = nn.Parameter(shown(param), param.requires_grad)
     vars(twin).update(without_overrides(param))
     return twin.__reduce_ex__(protocol)
@@ -62,7 +79,7 @@ def _reduce_module(module: nn.Module, shown_buffers: ShownBuffers, protocol: int
 
 def _copy_module(module: nn.Module, memo: dict[int, Any]) -> nn.Module:
     with _plain(module):
-        return module.__deepcopy__(memo)  # type: ignore[operator]
+        return copy.deepcopy(module, memo)
 
 
 @contextmanager
@@ -72,7 +89,8 @@ def _plain(module: nn.Module) -> Iterator[dict[str, Any]]:
     tables = {name: own[name] for name in _HOOK_TABLES if name in own}
     ours = {key for table in tables.values() for key, hook in table.items() if _is_ours(hook)}
     for name, table in tables.items():
-        plain[name] = OrderedDict((key, hook) for key, hook in table.items() if key not in ours)
+        if not ours.isdisjoint(table):  # a user's handle refers to the table itself
+            plain[name] = OrderedDict((key, hook) for key, hook in table.items() if key not in ours)
     object.__setattr__(module, "__dict__", plain)
     try:
         yield plain

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from torch import nn
+
 
 class Hook:
     """A module's hook. If it does reach a copy of the module, it does nothing there."""
@@ -22,6 +24,28 @@ class Hook:
         if name == "__name__":  # the first thing that torch.jit.script asks of a hook
             raise AttributeError("an attached model cannot be scripted; use averaged_copy(model)")
         raise AttributeError(name)
+
+
+class Sentinels:
+    """Hooks that call a function before any part of a model runs, while they are placed."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self.function, self.placed = function, False
+        self._handles: list[Any] = []
+
+    def place(self, model: nn.Module) -> None:
+        """Put them on, unless they are."""
+        if not self.placed:
+            for module in model.modules():
+                hook = Hook(self.function)
+                self._handles.append(module.register_forward_pre_hook(hook, prepend=True))
+        self.placed = True
+
+    def remove(self) -> None:
+        """Take them off."""
+        while self._handles:
+            self._handles.pop().remove()
+        self.placed = False
 
 
 class Override(functools.partial[Any]):

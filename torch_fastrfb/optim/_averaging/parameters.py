@@ -1,5 +1,6 @@
 """The live and the averaged value of each parameter of one optimizer."""
 
+import weakref
 from collections.abc import Callable, Iterable
 from enum import Enum, auto
 from typing import Any
@@ -22,7 +23,10 @@ The weights then grow as k¹⁵, and the average is always about k/17 steps old.
 
 
 class Since(Enum):
-    """What has happened since the optimizer's last step."""
+    """What has happened since the optimizer's last step. It decides when slots are settled.
+
+    A step leads to NOTHING, and a load of the optimizer to one of the last two.
+    """
 
     NOTHING = auto()
     DISTURBANCE = auto()
@@ -50,6 +54,8 @@ class Parameters(Slots[Tensor]):
     ) -> None:
         self.groups, self.states, self._started = groups, states, started
         self.since = Since.DISTURBANCE
+        self.partners: weakref.WeakSet[Parameters] = weakref.WeakSet()
+        """Those of other optimizers that have stepped an attached model."""
         self._group_numbers: dict[Tensor, int] = {}
 
     def state(self, param: Tensor) -> dict[str, Any]:
@@ -163,8 +169,10 @@ class Parameters(Slots[Tensor]):
             _unversioned(bucket).copy_(bucket.buffer(LIVE))
 
     def start_from_model(self, slots: list[Tensor]) -> None:
+        for each in (self, *self.partners):
+            for bucket in each.buckets(slots):
+                modes.come_to_rest(bucket)
         for bucket in self.buckets(slots):
-            modes.come_to_rest(bucket)
             if bucket.has(AVERAGE):
                 bucket.buffer(AVERAGE).copy_(bucket.visible)
 

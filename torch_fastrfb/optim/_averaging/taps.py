@@ -62,19 +62,19 @@ class _Tap:
             self.captured = [*self.captured, call][-_MOST_CALLS:]
         self.called = True
 
-    def repeat(self, momentum: Any, due: Tensor | None) -> set[Layer]:
+    def repeat(self, momentum: Any, gate: Tensor | None) -> set[Layer]:
         """Update the shown buffers from the kept calls, and return the layers that were measured.
 
-        ``due`` is given if the device counts the steps. BatchNorm takes no tensor for a momentum,
-        so the calls then measure afresh, and the result is blended in afterwards.
+        If the device counts the steps, ``gate`` is 1 on those that are due and else 0. BatchNorm
+        takes no tensor for a momentum, so the calls then measure afresh, to be blended in here.
         """
         layers = [layer for layer in self.layers if layer.exists()]
         calls = self.calls or self.captured
-        found = replay.measure(self.module, calls, layers, momentum if due is None else 1.0)
+        found = replay.measure(self.module, calls, layers, momentum if gate is None else 1.0)
         for layer, values in found.items():
             olds = [old.to(values[0]) for old in layer.shown or layer.buffers()]
-            if due is not None and layer.shown:
-                blend = due * (momentum if hasattr(layer.module, "momentum") else 1.0)
+            if gate is not None and layer.shown:
+                blend = gate * (momentum if hasattr(layer.module, "momentum") else 1.0)
                 values = [a.lerp(b, blend.to(a)) for a, b in zip(olds, values, strict=True)]
             # An overflow must not stay for ever.
             values = [b.where(b.isfinite(), a) for a, b in zip(olds, values, strict=True)]
@@ -134,7 +134,9 @@ class Taps:
         """Bring the shown buffers up to the shown weights of step ``k``, if that is due."""
         if not (self.due and self.by_module):
             return
-        due = (replay.is_due(k) | (not averaged)) * active if isinstance(k, Tensor) else None
+        gate = None
+        if isinstance(k, Tensor):
+            gate = active * (replay.is_due(k) if averaged else torch.ones_like(k, dtype=torch.bool))
         taps = [tap for tap in self.by_module.values() if tap.calls]
         if not taps:
             taps = [tap for tap in self.by_module.values() if tap.captured]
@@ -144,19 +146,19 @@ class Taps:
             self._warn("the model's calls go unseen", "attach it before you capture a graph of it")
         measured: set[Layer] = set()
         for tap in taps:
-            measured |= self._repeat(tap, replay.momentum_at(k), due)
+            measured |= self._repeat(tap, replay.momentum_at(k), gate)
         for layer in self.buffers.layers():
             if layer not in measured and not layer.module.training:
                 layer.shown = None  # the weights are being trained to fit the frozen statistics
 
-    def _repeat(self, tap: _Tap, momentum: Any, due: Tensor | None) -> set[Layer]:
+    def _repeat(self, tap: _Tap, momentum: Any, gate: Tensor | None) -> set[Layer]:
         """Do :meth:`_Tap.repeat` with the shown weights, and give up a tap that fails."""
         if tap.outer and getattr(tap.module, "track_running_stats", False):
             around = type(tap.outer[-1].module).__name__
             self._warn(f"BatchNorm was called from outside {around}", "call it as model(x)")
         try:
             with self.shown_weights(tap.module):
-                return tap.repeat(momentum, due)
+                return tap.repeat(momentum, gate)
         except Exception as error:  # a user's forward may raise anything
             tap.handle.remove()
             tap.captured = []
