@@ -102,7 +102,7 @@ def time_steps(device, say):
         "Adam, fused": functools.partial(torch.optim.Adam, fused=True),
         "FastRFB": lib.FastRFB,
         "ReflectedAdam": lib.ReflectedAdam,
-        "ReflectedSOAP": lib.ReflectedSOAP,
+        "Minimax": lib.Minimax,
     }
     say("| model | optimizer | ms a step | to fused Adam | ms, replayed | to fused Adam |")
     say("| --- " * 6 + "|")

@@ -276,6 +276,14 @@ def test_a_model_that_began_with_its_checkpoints_weights_resumes_exactly():
     same([live(twin), twin.state_dict()], [live(model), model.state_dict()])
 
 
+def test_a_model_that_only_the_optimizer_holds_stays_attached():
+    x = nn.Parameter(torch.ones(2))
+    opt = lib.Minimax([x]).attach(nn.ParameterList([x]))
+    gc.collect()
+    x.sum().backward(), opt.step()
+    assert opt.state[x]["average"] is not None
+
+
 def test_a_dropped_model_is_freed():
     model = weakref.ref(trained()[0])
     gc.collect()

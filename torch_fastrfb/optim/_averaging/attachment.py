@@ -26,7 +26,7 @@ Model = TypeVar("Model", bound=nn.Module)
 _MOST_TURNS = 10
 """Another optimizer that steps more often than this in a row has taken the training over."""
 _everyone: weakref.WeakKeyDictionary["Attachment", None] = weakref.WeakKeyDictionary()
-"""All attachments, oldest first. Their models' hooks keep them alive."""
+"""All attachments, oldest first. Each lives as long as its model or its optimizer."""
 
 
 def averaged_copy(model: Model) -> Model:
@@ -99,6 +99,7 @@ class Attachment:
         self._others_turns = 0
         self._saved: dict[Tensor, tuple[str, Callable[[], Tensor | None]]] = {}
         _everyone[self] = None
+        parameters.attachments.append(self)
         self._look_around()
         parameters.settle(self.params)
         if not average:
@@ -190,6 +191,7 @@ class Attachment:
     def remove(self) -> None:
         """Take the hooks off the model."""
         del _everyone[self]
+        self.parameters.attachments.remove(self)
         for hooked in (self._taps, self._until_train, self._until_training_call):
             hooked.remove()
         for param in self.params:

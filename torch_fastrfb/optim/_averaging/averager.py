@@ -25,7 +25,7 @@ class Averager:
     @property
     def attachments(self) -> list[Attachment]:
         """Those that this optimizer made."""
-        return [each for each in attachment.everyone() if each.parameters is self.parameters]
+        return self.parameters.attachments
 
     def _reached(self, among: list[Attachment]) -> list[Attachment]:
         """Return those with weights that this optimizer trains, whichever optimizer made them."""

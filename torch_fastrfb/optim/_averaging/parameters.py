@@ -54,6 +54,8 @@ class Parameters(Slots[Tensor]):
     ) -> None:
         self.groups, self.states, self._started = groups, states, started
         self.since = Since.DISTURBANCE
+        self.attachments: list[Any] = []
+        """Those that this optimizer made."""
         self.partners: weakref.WeakSet[Parameters] = weakref.WeakSet()
         """Those of other optimizers that have stepped an attached model."""
         self._group_numbers: dict[Tensor, int] = {}
