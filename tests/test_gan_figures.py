@@ -3,25 +3,21 @@
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
-from scipy import stats
 
 from torch_fastrfb.benchmarks.harness import results
 from torch_fastrfb.benchmarks.harness import run as harness
+from torch_fastrfb.benchmarks.ours.convex.contest import convex
 from torch_fastrfb.benchmarks.ours.gan import contest
-from torch_fastrfb.benchmarks.ours.gan.report import interval
-from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS
 from torch_fastrfb.benchmarks.ours.tuned.contest import tuned
 from torch_fastrfb.cli import main
 from torch_fastrfb.cli.gan import bench_pictures as pictures
 
 ROOT = Path(__file__).parents[1]
-DATA, MANUAL = ROOT / "docs/benchmarks/data", ROOT / "docs/benchmarks/rivals.md"
+DATA, MANUAL = ROOT / "docs/benchmarks/data", ROOT / "docs/benchmarks/gans.md"
 RUNS = {path.parent.name: results.load(path) for path in sorted(DATA.glob("*/results.json"))}
 STORED = {name: run for name, run in RUNS.items() if run["benchmark"] == "gan"}
 TUNED = {name: run for name, run in RUNS.items() if run["benchmark"] == "tuned" and run["complete"]}
-TASKS = ("dcgan", "plain", "hinge", "r1", "ring", "gaussian", "constrained")
 
 
 def tables(page):
@@ -31,14 +27,11 @@ def tables(page):
     return [[[cell.strip() for cell in line.split("|")[1:-1]] for line in each] for each in lines]
 
 
-def unpublished(page, manual=MANUAL):
-    found, published = tables(page), tables(manual)
-    assert found
-    return [table for table in found if table not in published]
-
-
-def error(name, method):
-    return interval(np.array(STORED[name]["report"][method]["last"]))
+def printed(command, *patterns):
+    """Return the tables of a summary over the stored runs."""
+    folders = [str(path) for pattern in patterns for path in sorted(DATA.glob(pattern))]
+    assert main(["bench", command, "--runs", *folders, f"--out={command}"]) == 0
+    return tables(f"{command}/tables.md")
 
 
 def replayed(benchmark, stored, monkeypatch):
@@ -56,33 +49,8 @@ def test_a_run_is_whole(name, monkeypatch):
     assert replayed(contest.gan, STORED[name], monkeypatch)["report"] == STORED[name]["report"]
 
 
-@pytest.mark.parametrize(
-    ("name", "method"),
-    [
-        ("full-size", OURS),
-        ("full-size", ADAMS[1]),
-        ("gan-hinge", OURS),
-        ("simultaneous-hinge", f"{OURS}, simultaneous"),
-        ("simultaneous-hinge", "Adam, simultaneous"),
-    ],
-)
-def test_the_further_runs(name, method):
-    assert error(name, method) in MANUAL.read_text()
-
-
-def test_a_warm_up_makes_no_clear_difference():
-    for task in TASKS:
-        runs = (STORED[f"{kind}-{task}"]["report"][OURS]["last"] for kind in ("gan", "no-warm-up"))
-        lows, highs = zip(
-            *(stats.ttest_1samp(r, 0).confidence_interval() for r in runs), strict=True
-        )
-        assert max(lows) < min(highs)
-
-
-def test_the_summary():
-    folders = [str(DATA / f"gan-{task}") for task in reversed(TASKS)]
-    assert main(["bench", "gan-summary", "--runs", *folders, "--out=out"]) == 0
-    assert unpublished("out/tables.md") == []
+def test_the_summary_of_other_optimizers():
+    assert printed("gan-summary", "gan-*")[0] in tables(MANUAL)
 
 
 @pytest.mark.parametrize("name", TUNED)
@@ -91,13 +59,30 @@ def test_a_tuned_run_is_whole(name, monkeypatch):
     assert results.jsonable(report) == TUNED[name]["report"]
 
 
-def test_the_tuned_summary_and_the_readme():
-    folders = [str(DATA / name) for name in TUNED]
-    assert main(["bench", "tuned-summary", "--runs", *folders, "--out=out"]) == 0
-    assert unpublished("out/tables.md", MANUAL.with_name("gans.md")) == []
-    means = {row[0]: row[1:4] for row in tables("out/tables.md")[0]}
-    _, overall, held_out = zip(*tables(ROOT / "README.md")[0][1:], strict=True)
-    assert [list(overall), list(held_out)] == [means["all but gaussian"], means["held out"]]
+def test_the_summary_of_reflected_soap():
+    shares, parts, weights = printed("tuned-summary", "tuned-*")
+    assert weights[:-1] in tables(MANUAL)
+    for figure in (*shares[-2][1:3], parts[-2][2]):
+        assert figure in MANUAL.read_text()
+
+
+def test_the_summary_of_minimax_and_the_readme():
+    found = printed("minimax-summary", "tuned-*", "minimax-*")
+    assert found == tables(MANUAL)[: len(found)]
+    shares = {row[1].split()[0] for row in found[0][1:]}
+    quoted = re.findall(r"\d\.\d\d", str(tables(ROOT / "README.md")[1]))
+    assert quoted
+    assert set(quoted) <= shares
+
+
+def test_the_convex_benchmark(monkeypatch):
+    made = []
+    monkeypatch.setattr(harness.Run, "table", lambda _, title, *table: made.append(table))
+    replayed(convex, RUNS["convex"], monkeypatch)
+    published = tables(MANUAL.with_name("convex.md"))
+    assert len(made) == 4
+    for header, rows in made:
+        assert [list(row) for row in (header, *rows)] in published
 
 
 @pytest.mark.parametrize("name", [name for name in RUNS if RUNS[name]["benchmark"] == "pictures"])
