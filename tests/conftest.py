@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import nullcontext
 from importlib.util import find_spec
@@ -18,6 +19,12 @@ if find_spec("hypothesis"):  # make gpu does without
         "seeded", derandomize=True, deadline=None, max_examples=20, database=None
     )
     settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Keep the collector off the imported modules, which it would walk again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
