@@ -55,6 +55,8 @@ def self_stepped_fast_rfb(F, J, z0, lr, gamma=1e-10):
         yield w, z
         g_old, g, early = g, F(w), capped_for < 30
         if early:
+            if (by_player(g) > steepest).any():
+                capped_for = min(capped_for, 1)
             steepest = steepest.maximum(by_player(g))
             share = 1 / steepest
         farthest = farthest.maximum(by_player(w - origin))
@@ -73,6 +75,7 @@ def self_stepped_fast_rfb(F, J, z0, lr, gamma=1e-10):
             if not early:
                 factor = (farthest / share)[0] / (farthest / share).prod().sqrt()
                 share = share * factor.clamp(1 / 4, 4) ** torch.tensor([1, -1])
+                share = share if 1 / 4 <= factor <= 4 else 4 * share
             k = 0
             now = opening = (by_player(r / step) * share).sum().sqrt()
         k, latest = k + 1, now

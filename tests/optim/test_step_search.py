@@ -77,6 +77,36 @@ def test_it_stays_at_a_solution_without_curvature(dtype):
     close(torch.cat([x, idle]), torch.tensor([-1, 1, 0.2, 0, 0], dtype=dtype), 1e-3)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("start", [0.0, 1e-8, 1e-5, 1e-2])
+def test_a_player_may_start_at_or_near_rest(start):
+    """The least x with Ax = b. At x = y = 0, x has no gradient."""
+    A, b = torch.randn(5, 12).double(), torch.randn(5).double()
+    x, y = start * torch.randn(12).double(), torch.zeros(5).double()
+    opt = lib.FastRFB(lib.paired_groups(x, y, zero_sum=True))
+    for _ in range(800):
+        x.grad, y.grad = x + A.T @ y, A @ x - b
+        opt.step()
+    close(x, torch.linalg.pinv(A) @ b, 1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_bilinear_game_from_zero_is_not_called_noisy():
+    A, b = torch.randn(10, 10).double() + 5 * torch.eye(10), torch.randn(10).double()
+    x, y = torch.zeros(2, 10).double().unbind()
+    opt = lib.FastRFB(lib.paired_groups(x, y, zero_sum=True))
+    for _ in range(800):
+        x.grad, y.grad = A.T @ y, A @ x - b
+        opt.step()
+    close(x, torch.linalg.solve(A, b), 1e-5)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_adversary_may_start_with_equal_losses():
+    """Its first gradient along the simplex is a rounding error."""
+    assert contest.descent("cpu", "cvar", "FastRFB", 2000)["solved"]
+
+
 def bilinear(n, noise, dtype, start, steps):
     x, y = torch.full((2, n), start, dtype=dtype).unbind()
     opt, slopes = lib.FastRFB(lib.paired_groups(x, y, zero_sum=True)), torch.rand(n) + 0.1

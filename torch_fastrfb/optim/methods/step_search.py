@@ -4,11 +4,13 @@ Player i takes the step γ·sᵢ. Norms over all players are in the metric that 
 equal: ‖Δw‖² = Σ‖Δwᵢ‖²/sᵢ and ‖ΔF‖² = Σsᵢ‖ΔFᵢ‖².
 
 - **The step** stays under 0.48·‖Δw‖/‖ΔF‖ between the last two query points, which is the paper's
-  bound 1/(2L) with a local L. It doubles during an *opening*, which ends 30 steps after it first
-  meets that cap. After that it grows slowly.
+  bound 1/(2L) with a local L. It doubles during an *opening*, and grows slowly after it.
+- **The opening** ends 30 steps after the step has met that cap and the gradients have stopped
+  growing. A player that starts at rest shows its scale only once the others have moved.
 - **The balance** is sᵢ = 1/‖Fᵢ‖² during the opening. At each later restart it moves, by a factor of
   4 at most, to the squared distance that the player has come from its start. Both follow a change
   of units. The distance since the last restart would starve a player whose step is small already.
+  If the balance is further off than that, one player is starving, and no step is shortened.
 """
 
 import math
@@ -53,7 +55,7 @@ class SearchState(Restarts):
     """The longest distance from ``origin``."""
     gamma: Tensor = scalar(_FIRST_STEP / 2, when=finds_step)
     capped_for: Tensor = scalar(0.0, when=finds_step)
-    """The steps since γ first met its cap."""
+    """The steps since γ first met its cap, or since a gradient of the opening last grew."""
     doubt: Tensor = scalar(1.0, when=finds_step)
     """Grows while γ keeps falling, or moves nothing, or the gradient changes too much for it."""
 
@@ -94,6 +96,9 @@ def steer(sums: list[list[Any]], states: Sequence[Any], t: SearchStep) -> None:
     lead = states[0]
     steps_before = [s.gamma * s.share for s in states]
     opening = lead.capped_for < _OPENING
+    for s, own in players:
+        growing = opening & (own.gradient > s.steepest)
+        lead.capped_for = where(growing, clip(lead.capped_for, high=1.0), lead.capped_for)
     _note_sizes(players, opening)
 
     def residual() -> Any:
@@ -147,16 +152,16 @@ def _next_gamma(
     stuck = (lead.capped_for > 0) & (gamma * force < 100 * eps * size)
     # An exact gradient barely changes over a step that is about as short as the first one.
     rough = (gamma < 1e3 * _FIRST_STEP) & (change > 0.2 * residual)
-    rough = rough & (change > 100 * eps * (force + size / lead.gamma))
+    rough = rough & (residual > 0.1 * force) & (change > 100 * eps * (force + size / lead.gamma))
     fall = clip(lead.gamma / gamma, 0.9, 1.35)
     fall = where(stuck, 1.35, where(rough, clip(fall, low=1.05), fall))
-    doubt = where(lead.doubt >= NOISY, lead.doubt, clip(lead.doubt * fall, low=1.0))
+    doubt = where(opening | (lead.doubt >= NOISY), lead.doubt, clip(lead.doubt * fall, low=1.0))
     counting = capped | (lead.capped_for > 0)
     return gamma, where(counting, lead.capped_for + 1, lead.capped_for), doubt
 
 
 def _rebalance(states: Sequence[Any], due: Any) -> None:
-    """Move the shares of the players that have moved, and keep their geometric mean."""
+    """Move the shares of the players that have moved towards their distances."""
     if len(states) == 1 or due is False:
         return
     moved = [due & (s.farthest > 0) for s in states]
@@ -173,5 +178,10 @@ def _rebalance(states: Sequence[Any], due: Any) -> None:
 
     wanted = relative([s.farthest / s.share for s in states])
     allowed = relative([clip(factor, 1 / _MOST_REBALANCE, _MOST_REBALANCE) for factor in wanted])
-    for s, factor in zip(states, allowed, strict=True):
-        s.share = s.share * factor
+    most: Any = 1.0
+    least: Any = 1.0
+    for wish, factor in zip(wanted, allowed, strict=True):
+        most, least = clip(wish, low=most), clip(factor, high=least)
+    lift = where(most > _MOST_REBALANCE, 1 / least, 1.0)
+    for s, factor, own in zip(states, allowed, moved, strict=True):
+        s.share = s.share * where(own, factor * lift, 1.0)

@@ -194,6 +194,24 @@ def three_players() -> Problem:
     return Problem(groups, loss, float(torch.linalg.matrix_norm(jacobian, 2)))
 
 
+def neyman_pearson() -> Problem:
+    """Logistic regression on the wine data, with a limit on the loss of one class."""
+    inputs, labels = _standardised("wine")
+    limited, others, most = inputs[labels == 1], -inputs[labels != 1], 5.0
+
+    def loss(x: Tensor, y: Tensor) -> Tensor:
+        excess = softplus(-limited @ x).mean() - 0.1
+        return softplus(-others @ x).mean() + 0.005 * x @ x + y * excess
+
+    def spread(rows: Tensor) -> float:
+        return float(torch.linalg.matrix_norm(rows, 2)) / len(rows) ** 0.5
+
+    multiplier = _player("y", torch.zeros(()), prox.Box(0.0, most), True)
+    curvature = (spread(others) ** 2 + most * spread(limited) ** 2) / 4 + 0.01
+    bound = _block_norm(curvature, spread(limited), 0.0)
+    return Problem([_player("x", 0 * inputs[0]), multiplier], loss, bound)
+
+
 PROBLEMS: dict[str, Callable[[], Problem]] = {
     "paper": papers,
     "matrix-game": matrix_game,
@@ -204,6 +222,7 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "cvar": cvar,
     "denoising": denoising,
     "three-players": three_players,
+    "neyman-pearson": neyman_pearson,
 }
-HELD_OUT = ("cvar", "denoising", "three-players")
-"""The problems that were first run after the rule had been fixed."""
+HELD_OUT = ("denoising", "three-players", "neyman-pearson")
+"""The problems that had no part in choosing the rule."""
