@@ -148,7 +148,6 @@ def trainer(device, **options):
     return Trainer(accelerator=device, devices=1, enable_checkpointing=False, **quiet, **options)
 
 
-@needs("PIL")
 def test_the_monitor_logs_the_residual_and_the_velocity(device):
     from lightning.pytorch import LightningModule
 
