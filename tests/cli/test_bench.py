@@ -123,6 +123,7 @@ def test_each_benchmark_runs_and_resumes_without_recomputing(arguments, files, m
     assert all(Path("out", name).stat().st_size > 1000 for name in files)
     table = Path("out/tables.md").read_text()
     monkeypatch.setattr(harness, "_call", lambda task: pytest.fail("recomputed"))
+    monkeypatch.setattr(harness.Run, "figure", lambda *arguments: None)
     assert main(["bench", *arguments, "--out=out", "--resume"]) == 0
     assert Path("out/tables.md").read_text() == table
 

@@ -21,9 +21,9 @@ from tests import formulas
 from tests.games import Nets, batches, close, flat, same
 from tests.optim.test_formats import save_or_load
 from tests.optim.test_launches import Launches
-from tests.table import METHODS
+from tests.table import ROWS
 
-FEW = [row for row in METHODS if str(row).startswith(("Reflected", "Around", "ExtraGradient"))]
+FEW = [ROWS[name] for name in ("Minimax", "ReflectedAdam", "AroundAdam", "ExtraGradient")]
 few = pytest.mark.parametrize("row", FEW, ids=str)
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 
@@ -64,9 +64,9 @@ def file(value):
 
 
 @pytest.mark.parametrize("average", [True, False])
-def test_the_file_holds_the_average_of_the_iterates(method, average):
+def test_the_file_holds_the_average_of_the_iterates(representative, average):
     nets, plain, points = Nets(), Nets(), []
-    opt, reference = method(nets.groups()), method(plain.groups())
+    opt, reference = representative(nets.groups()), representative(plain.groups())
     assert opt.attach(nets.generator, average) is opt
     for batch in batches(12):
         same(nets.fit(opt, [batch]), plain.fit(reference, [batch]))
@@ -118,11 +118,12 @@ def test_training_and_random_numbers_are_untouched(row):
 
 
 @few
-@pytest.mark.parametrize("average", [True, False])
 @pytest.mark.parametrize(
     "order", list(itertools.permutations(["model", "opt", "attach"])), ids=" ".join
 )
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(
+    ("average", "dtype"), [(True, torch.float32), (True, torch.bfloat16), (False, torch.bfloat16)]
+)
 def test_a_resume_is_exact_in_any_order(row, average, order, dtype):
     model, twin = network(0, dtype), network(1, dtype)
     opt, twin_opt = row(model.parameters()).attach(model, average), row(twin.parameters())

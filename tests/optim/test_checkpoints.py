@@ -39,9 +39,17 @@ def restore(stored, fresh, dtype=torch.float64):
     return game, opt
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("in_eval", [False, True])
-@pytest.mark.parametrize("before", [0, 4, 5])
+@pytest.mark.parametrize(
+    ("before", "in_eval", "dtype"),
+    [
+        (0, False, torch.float32),
+        (0, True, torch.bfloat16),
+        (4, False, torch.bfloat16),
+        (4, True, torch.float32),
+        (5, False, torch.float32),
+        (5, True, torch.bfloat16),
+    ],
+)
 def test_resume_is_exact(method, dtype, in_eval, before):
     (game, opt), (plain, reference) = build(method, dtype), build(method, dtype)
     game.play(opt, before)

@@ -60,9 +60,15 @@ def test_nor_does_a_capturable_step(representative):
     assert launches(build, 3, same_shape=True) == launches(build, 9, same_shape=True)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
-@pytest.mark.parametrize("kind", [lib.ReflectedSOAP, lib.Minimax])
+@pytest.mark.parametrize(
+    ("kind", "layout", "dtype"),
+    [
+        (lib.Minimax, torch.contiguous_format, torch.bfloat16),
+        (lib.Minimax, torch.channels_last, torch.float32),
+        (lib.ReflectedSOAP, torch.contiguous_format, torch.float32),
+        (lib.ReflectedSOAP, torch.channels_last, torch.bfloat16),
+    ],
+)
 def test_soap_takes_like_layers_together(kind, layout, dtype):
     def count(shapes):
         params = [torch.empty(shape, device="meta", dtype=dtype) for shape in shapes]

@@ -91,6 +91,23 @@ def test_a_player_may_start_at_or_near_rest(start):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("when", "cleared"), [(10, False), (45, True), (300, False)])
+def test_it_recovers_from_a_write(when, cleared):
+    """A write as the opening ends skews the balance. The manual's remedy is to clear the state."""
+    A, b = torch.randn(5, 12).double(), torch.randn(5).double()
+    x, y = torch.zeros(12).double(), torch.zeros(5).double()
+    opt = lib.FastRFB(lib.paired_groups(x, y, zero_sum=True))
+    for step in range(when + 800):
+        if step == when:
+            x += 1
+            if cleared:
+                opt.state.clear()
+        x.grad, y.grad = x + A.T @ y, A @ x - b
+        opt.step()
+    close(x, torch.linalg.pinv(A) @ b, 1e-5)
+
+
+@pytest.mark.filterwarnings("error")
 def test_a_bilinear_game_from_zero_is_not_called_noisy():
     A, b = torch.randn(10, 10).double() + 5 * torch.eye(10), torch.randn(10).double()
     x, y = torch.zeros(2, 10).double().unbind()

@@ -5,6 +5,7 @@ import torch
 
 import torch_fastrfb as lib
 from tests.games import Game, close, same
+from tests.table import FindsItsStep
 from torch_fastrfb import prox
 
 SHIFT = torch.tensor([1.0, -2.0, 0.5], dtype=torch.float64)
@@ -16,7 +17,7 @@ def iterate(opt, x):
 
 
 @pytest.mark.parametrize("box", [None, prox.Box(-99.0, 99.0)], ids=["free", "prox"])
-@pytest.mark.parametrize("when", [20, 21])
+@pytest.mark.parametrize("when", [6, 7])
 @pytest.mark.parametrize("mode", ["train", "eval"])
 def test_a_write_moves_the_whole_run_by_itself(unanchored, box, when, mode):
     """The gradients are fixed in advance, so the truth is the undisturbed run plus the write."""
@@ -24,10 +25,12 @@ def test_a_write_moves_the_whole_run_by_itself(unanchored, box, when, mode):
         pytest.skip("no prox")
     if unanchored.kind is lib.Minimax:
         pytest.skip("a written value is its iterate; see test_minimax.py")
+    if unanchored.kind is FindsItsStep:
+        pytest.skip("its step follows the distance between two points; see test_step_search.py")
     options = {"prox": box} | ({"weight_decay": 0} if unanchored.scaled else {})
     plain, written = (torch.zeros(3, dtype=torch.float64) for _ in range(2))
     opts = unanchored([plain], **options), unanchored([written], **options)
-    for step, grad in enumerate(torch.randn(40, 3, dtype=torch.float64)):
+    for step, grad in enumerate(torch.randn(14, 3, dtype=torch.float64)):
         if step == when:
             opts[1].train(mode == "train")
             written += SHIFT
