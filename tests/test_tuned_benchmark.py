@@ -1,6 +1,8 @@
 """The parts of the benchmarks against tuned Adam and of pictures."""
 
+import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from torch_fastrfb.benchmarks.ours.runner import Script
 from torch_fastrfb.benchmarks.ours.tuned import contest, tasks
 from torch_fastrfb.benchmarks.ours.tuned.search import Search
 from torch_fastrfb.benchmarks.ours.tuned.training import average_over, train
+from torch_fastrfb.cli import main
 from torch_fastrfb.cli.gan import bench_pictures as pictures
 
 
@@ -130,6 +133,21 @@ def test_each_game_trains_with_and_without_its_remedies(name):
     ]
     assert all(0 < error < math.inf for error in errors)
     assert len(set(errors)) > 2
+
+
+def test_each_method_chooses_its_remedy_by_its_own_errors(monkeypatch):
+    helps = {"Adam": {"entropy": 0.2}, "Minimax": {"magnet": 0.05}}
+
+    def play(device, method, remedy=None, **job):
+        return {"saved": {"error": 1.0 if remedy == helps[method] else 2.0}}
+
+    monkeypatch.setattr(contest, "play", play)
+    rows = ["--methods", "Adam-remedy", "Minimax-remedy"]
+    assert main(["bench", "tuned", "--task=self-play", *rows, "--out=out"]) == 0
+    report = json.loads(Path("out/results.json").read_text())["report"]
+    for method, remedy in helps.items():
+        assert report[f"{method}-remedy"]["remedy"] == remedy
+        assert report[f"{method}-remedy"]["errors"] == {"saved": [1.0] * 5}
 
 
 def test_the_true_transport_map_is_the_gradient_of_a_convex_function():

@@ -20,6 +20,7 @@ from torch_fastrfb.benchmarks.ours.tuned.report import (
     ALONE,
     IN_TIME,
     MINIMAX,
+    MINIMAX_REMEDY,
     OFF,
     ON,
     OURS,
@@ -43,7 +44,8 @@ METHODS = {
     "FastRFBAdam": Method(FastRFBAdam, attached=True),
     "OptimisticAdam": Method(OptimisticAdam, attached=True),
 }
-_ROWS = (*METHODS, REMEDY, UNTUNED, IN_TIME)
+_WITH_A_REMEDY = {REMEDY: ADAM, MINIMAX_REMEDY: MINIMAX}
+_ROWS = (*METHODS, *_WITH_A_REMEDY, UNTUNED, IN_TIME)
 _STARTS_FROM = {REFLECTED: ADAM, ALONE: OURS}
 """An ablation takes another method's recipe, and tunes lr and the betas anew."""
 SHARES = (0.003, 0.01, 0.03, 0.1, 0.3)
@@ -70,7 +72,8 @@ def tuned(
             perturbations, blotto, instruments and super-resolution.
         methods: the rows. By default they are Adam, ReflectedSOAP, ReflectedAdam and SOAP. On the
             later tasks they are Adam, Minimax, Minimax-off, Minimax-on and Minimax-equal-time, and
-            on games also Adam-remedy, FastRFBAdam and OptimisticAdam. Minimax-untuned is the last.
+            on games also Adam-remedy, Minimax-remedy, FastRFBAdam and OptimisticAdam. Any task
+            also takes Minimax-untuned.
         steps: iterations of the task's loop; the task's own by default.
         tuning_seeds: runs of each promising recipe; 2 by default, and 1 on the longer tasks.
         report_seeds: further runs of the best one.
@@ -78,8 +81,9 @@ def tuned(
     """
     task = canonical("task", task, TASKS)
     names = [canonical("method", name, _ROWS) for name in methods or _usual_rows(task)]
-    if REMEDY in names and not TASKS[task].remedies:
-        raise ValueError(f"{task} has no remedy for Adam; leave out {REMEDY}")
+    for name in names:
+        if name in _WITH_A_REMEDY and not TASKS[task].remedies:
+            raise ValueError(f"{task} has no remedy for {_WITH_A_REMEDY[name]}; leave out {name}")
     steps = count("steps", TASKS[task].steps if steps is None else steps, 10)
     tuning_seeds = TASKS[task].tuning_seeds if tuning_seeds is None else tuning_seeds
     contest = _Contest(run, task, root, steps, count("tuning_seeds", tuning_seeds))
@@ -102,7 +106,7 @@ def tuned(
 def _usual_rows(task: str) -> list[str]:
     if task in tasks.TASKS:
         return [ADAM, OURS, REFLECTED, ALONE]
-    rivals = [REMEDY, "FastRFBAdam", "OptimisticAdam"] if TASKS[task].remedies else []
+    rivals = [*_WITH_A_REMEDY, "FastRFBAdam", "OptimisticAdam"] if TASKS[task].remedies else []
     return [ADAM, MINIMAX, OFF, ON, IN_TIME, *rivals]
 
 
@@ -112,9 +116,11 @@ def _row(contest: "_Contest", name: str, seeds: range) -> dict[str, Any]:
         return contest.in_adams_time(MINIMAX, seeds)
     if name == UNTUNED:
         return contest.row(MINIMAX, contest.task.usual, seeds, warm_up=0)
-    if name == REMEDY:
-        recipe, weights, remedy = contest.best_remedy()
-        row = contest.row(ADAM, recipe, seeds, weights, shares=SHARES, remedy=remedy)
+    if name in _WITH_A_REMEDY:
+        method = _WITH_A_REMEDY[name]
+        recipe, weights, remedy = contest.best_remedy(method)
+        shares = SHARES if method == ADAM else ()
+        row = contest.row(method, recipe, seeds, weights, shares=shares, remedy=remedy)
         return row | {"remedy": remedy}
     recipe, weights = contest.best(MINIMAX if name in (OFF, ON) else name)
     return contest.row(name, recipe, seeds, weights, shares=SHARES if name in (ADAM, OURS) else ())
@@ -168,16 +174,16 @@ class _Contest:
             search.everything(self.task.usual)
         return search.best, search.score(search.best, search.seeds)[1]
 
-    def best_remedy(self) -> tuple[Recipe, str, Mapping[str, float]]:
-        """Choose a remedy at Adam's best recipe, tune Adam anew with it, and choose again."""
+    def best_remedy(self, method: str) -> tuple[Recipe, str, Mapping[str, float]]:
+        """Choose a remedy at the method's best recipe, tune it anew with that, and choose again."""
 
         def choose(recipe: Recipe) -> tuple[Mapping[str, float], str]:
-            remedies = self.task.remedies
-            scores = [self.search(ADAM, each).score(recipe, range(self.seeds)) for each in remedies]
+            remedies, seeds = self.task.remedies, range(self.seeds)
+            scores = [self.search(method, each).score(recipe, seeds) for each in remedies]
             return remedies[scores.index(min(scores))], min(scores)[1]
 
-        start = self.best(ADAM)[0]
-        search = self.search(ADAM, choose(start)[0])
+        start = self.best(method)[0]
+        search = self.search(method, choose(start)[0])
         search.best = start
         search.everything(self.task.usual)
         remedy, weights = choose(search.best)

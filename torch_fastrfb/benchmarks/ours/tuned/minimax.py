@@ -12,6 +12,7 @@ from torch_fastrfb.benchmarks.ours.tuned.report import (
     ADAM,
     IN_TIME,
     MINIMAX,
+    MINIMAX_REMEDY,
     OFF,
     ON,
     OURS,
@@ -26,9 +27,12 @@ Columns = dict[str, tuple[str, Sequence[str]]]
 _RIVALS: Columns = {
     "to Adam": (MINIMAX, [ADAM]),
     "to Adam, equal CPU time": (IN_TIME, [ADAM]),
-    "to Adam with a remedy": (MINIMAX, [REMEDY]),
     "both untuned": (UNTUNED, [untuned(ADAM)]),
     f"to {OURS}": (MINIMAX, [OURS]),
+}
+_REMEDIES: Columns = {
+    f"{MINIMAX} without one": (MINIMAX, [REMEDY]),
+    f"{MINIMAX} with one": (MINIMAX_REMEDY, [REMEDY]),
 }
 _ABLATIONS: Columns = {
     "off, to Adam": (OFF, [ADAM]),
@@ -40,7 +44,7 @@ _GROUPS = {
     "self-play and leduc": ["self-play", "leduc"],
     "held out": list(held_out.HELD_OUT),
 }
-_PLAYED = (ADAM, REMEDY, "FastRFBAdam", "OptimisticAdam", OFF, ON, MINIMAX)
+_PLAYED = (ADAM, REMEDY, "FastRFBAdam", "OptimisticAdam", OFF, ON, MINIMAX, MINIMAX_REMEDY)
 
 
 def summary(run: Run, runs: list[str] | None = None) -> None:
@@ -56,6 +60,7 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
         raise ValueError(f"none of these runs has {MINIMAX}; add it to their --methods")
     _shares(run, f"{MINIMAX}'s error as a share, with 95% intervals", reports, _RIVALS)
     _shares(run, "The reflection off, on and left to itself", reports, _ABLATIONS)
+    _shares(run, "The error as a share of Adam's with the field's remedy", reports, _REMEDIES)
     games = {name: own for name, own in reports.items() if TASKS[name].remedies}
     played = [method for method in _PLAYED if any(method in own for own in games.values())]
     rows = [

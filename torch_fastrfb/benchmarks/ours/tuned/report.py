@@ -14,7 +14,7 @@ ADAM, OURS, REFLECTED, ALONE = "Adam", "ReflectedSOAP", "ReflectedAdam", "SOAP"
 EQUAL_TIME = f"{OURS}, in Adam's time"
 DOUBLED = f"{ADAM}, averaged, at twice the usual lr"
 """Early steps of ours are up to twice Adam's. This shows what they and an average alone give."""
-MINIMAX, REMEDY = "Minimax", "Adam-remedy"
+MINIMAX, REMEDY, MINIMAX_REMEDY = "Minimax", "Adam-remedy", "Minimax-remedy"
 OFF, ON, UNTUNED, IN_TIME = (f"{MINIMAX}-{arm}" for arm in ("off", "on", "untuned", "equal-time"))
 _SETTINGS = ("method", "lr", "betas", "discriminator's lr", "decay")
 
