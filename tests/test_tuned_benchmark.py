@@ -158,6 +158,23 @@ def test_the_true_transport_map_is_the_gradient_of_a_convex_function():
         assert torch.linalg.eigvalsh(jacobian).min() > 0.49
 
 
+def test_blottos_floor_is_the_exploitability_of_its_regularized_equilibrium():
+    game = contest.TASKS["blotto"](torch.device("cpu"), None)
+    payoffs = game.payoffs.double()
+
+    def gains(log_p):
+        return torch.einsum("cij,cj->ci", payoffs, log_p.exp())
+
+    def mirror_step(start, at):
+        return ((start + gains(at)) / (1 + game.entropy)).log_softmax(1)
+
+    log_p = torch.zeros_like(payoffs[:, 0]).log_softmax(1)
+    for _ in range(1500):
+        log_p = mirror_step(log_p, mirror_step(log_p, log_p))
+    assert torch.allclose(log_p.exp(), (gains(log_p) / game.entropy).softmax(1), atol=1e-6)
+    assert gains(log_p).amax(1).mean() == pytest.approx(0.0147, abs=5e-5)
+
+
 def test_leducs_exploitability_is_open_spiels():
     import pyspiel
 
