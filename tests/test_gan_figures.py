@@ -62,7 +62,7 @@ def test_a_tuned_run_is_whole(name, monkeypatch):
 def test_the_summary_of_reflected_soap():
     shares, parts, weights = printed("tuned-summary", "tuned-*")
     assert weights[:-1] in tables(MANUAL)
-    for figure in (shares[-2][1], parts[-2][2]):
+    for figure in (*shares[-2][1:3], parts[-2][2]):
         assert figure in MANUAL.read_text()
 
 
