@@ -2,16 +2,25 @@ import gc
 import os
 from contextlib import nullcontext
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 import torch
 
-from tests.devices import DEVICES
+from tests.devices import DEVICES, seed
+from tests.processes import python_path
 from tests.table import METHODS, REPRESENTATIVES
 from torch_fastrfb.optim._engine.fused import _kernel
 
-os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["PYTHONPATH"] = python_path(Path(__file__).parent / "startup")
+# Inductor's trial build for each instruction set, and its precompiled headers, outlast our kernels.
+os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
+os.environ.setdefault("TORCHINDUCTOR_CPP_CACHE_PRECOMPILE_HEADERS", "0")
+if not torch.cuda.is_available():
+    # Once Lightning is imported, torch would search for a driver whenever it is asked again.
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
 if find_spec("hypothesis"):  # make gpu does without
     from hypothesis import settings
 
@@ -24,12 +33,11 @@ if find_spec("hypothesis"):  # make gpu does without
 def pytest_collection_finish():
     """Keep the collector off the imported modules, which it would walk again and again."""
     gc.freeze()
-    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
 def _seeded_in_a_scratch_folder(tmp_path, monkeypatch):
-    torch.manual_seed(0)
+    seed(0)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
 

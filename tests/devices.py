@@ -1,9 +1,30 @@
 """The devices that tests run on, and graphs on each."""
 
+from unittest import mock
+
 import torch
-from torch.fx.experimental.proxy_tensor import make_fx
+from torch.fx.experimental import proxy_tensor
 
 DEVICES = ["cpu", *["cuda"] * torch.cuda.is_available()]
+
+
+def seed(number):
+    """Seed every device. torch.manual_seed would also take a stack trace for each absent kind."""
+    torch.default_generator.manual_seed(number)
+    if "cuda" in DEVICES:
+        torch.cuda.manual_seed_all(number)
+
+
+def bare_traces():
+    """Within this block, make_fx does not describe each value by a fake tensor.
+
+    That is most of its time, and only a compiler reads them.
+    """
+
+    def nothing(*_, **__):
+        return None
+
+    return mock.patch.object(proxy_tensor, "extract_val", nothing)
 
 
 class Graph:
@@ -24,8 +45,14 @@ class Graph:
     def _on_a_cpu(self):
         if self.left:
             self.function()
-        else:  # tracing runs it too
-            self.replay = torch.no_grad()(make_fx(lambda: (self.function(), None)[1])())
+            return
+
+        def without_a_result():
+            self.function()
+
+        with bare_traces():
+            trace = proxy_tensor.make_fx(without_a_result)()  # which runs it too
+        self.replay = torch.no_grad()(trace)
 
     def _on_a_gpu(self):
         if self.left:

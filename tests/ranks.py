@@ -267,11 +267,12 @@ def gan_module(method):
 
 SOME = [*REPRESENTATIVES, ROWS["ReflectedSOAP"]]
 RUNS = [
-    *((scenario, method) for scenario in (fsdp2, distributed_checkpoint) for method in METHODS),
-    *itertools.product((ddp, ddp_options, fsdp2_two_losses, attached, zero_redundancy), SOME),
+    *itertools.product([fsdp2], METHODS),
+    *itertools.product((distributed_checkpoint, fsdp2_two_losses, attached), SOME),
+    *itertools.product((ddp, ddp_options, zero_redundancy), SOME),
     *itertools.product((lightning_ddp, gan_module, accelerate, fabric), SOME),
 ]
-"""Sharding reaches into each rule's state. The rest sees only the optimizer's interface."""
+"""Sharding reaches into each rule's state. The rest is the same for rules that are alike."""
 
 if __name__ == "__main__":
     rank = int(sys.argv[1])

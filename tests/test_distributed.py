@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from tests.processes import python_path
 from tests.ranks import RUNS
 
 
@@ -19,7 +20,8 @@ def wait_while_it_advances(process):
 
 
 def test_every_scenario():
-    shared = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "MASTER_ADDR": "127.0.0.1"}
+    shared = os.environ | {"MASTER_ADDR": "127.0.0.1"}
+    shared["PYTHONPATH"] = python_path(Path(__file__).parents[1])
     shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     with Path("log.txt").open("w") as log:
         ranks = [

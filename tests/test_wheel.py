@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 
 import torch_fastrfb
+from tests.processes import python_path
 
 ROOT = Path(__file__).parents[1]
 
@@ -32,6 +33,6 @@ assert torch_fastrfb.__file__.startswith({str(Path("site").absolute())!r})
 main = entry_points(group="console_scripts")["fastrfb"].load()
 sys.exit(main("gan --config dcgan-digits --trainer.max_steps 2 --device cpu --out run".split()))
 """
-    environment = os.environ | {"PYTHONPATH": str(Path("site").absolute())}
+    environment = os.environ | {"PYTHONPATH": python_path(Path("site").absolute())}
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)
     assert Path("run/samples.png").exists()

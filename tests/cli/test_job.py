@@ -70,13 +70,27 @@ def test_the_whole_job(network, capsys):
     assert Image.open("run/sample-0.png").width >= 256
 
     assert main(["export", "run"]) == 0
+    exported = torch.export.load("run/generator.pt2").module()
+    close([exported(noise), exported(noise[:1])], [expected, expected[:1]], 1e-5)
+
+
+def test_an_export_runs_without_this_library():
+    noise, networks = torch.randn(3, 64), ("plain", "dcgan")
     torch.save(noise, "noise.pt")
-    code = "import sys, torch; sys.modules['torch_fastrfb'] = None; z = torch.load('noise.pt'); "
-    code += "g = torch.export.load('run/generator.pt2').module(); "
-    subprocess.run(
-        [sys.executable, "-c", code + "torch.save([g(z), g(z[:1])], 'x.pt')"], check=True
-    )
-    close(torch.load("x.pt"), [expected, expected[:1]], 1e-5)
+    for network in networks:
+        assert main([*TINY, f"--model.network={network}", f"--out={network}"]) == 0
+        assert main(["export", network]) == 0
+    code = f"""
+import sys, torch
+sys.modules["torch_fastrfb"] = None
+for network in {networks}:
+    generator = torch.export.load(network + "/generator.pt2").module()
+    torch.save(generator(torch.load("noise.pt")), network + ".pt")
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+    for network in networks:
+        model = ImageGAN.load_from_checkpoint(f"{network}/last.ckpt", weights_only=True)
+        close(torch.load(f"{network}.pt"), model.eval()(noise), 1e-5)
 
 
 def test_a_resume_decodes_nothing_and_takes_neither_its_own_samples_nor_other_images(monkeypatch):

@@ -18,6 +18,7 @@ from torch.nn.utils.parametrizations import spectral_norm
 
 import torch_fastrfb as lib
 from tests import formulas
+from tests.devices import seed
 from tests.games import Nets, batches, close, flat, same
 from tests.optim.test_formats import save_or_load
 from tests.optim.test_launches import Launches
@@ -28,8 +29,8 @@ few = pytest.mark.parametrize("row", FEW, ids=str)
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 
 
-def network(seed=0, dtype=torch.float64):
-    torch.manual_seed(seed)
+def network(number=0, dtype=torch.float64):
+    seed(number)
     hidden = nn.Linear(5, 6, bias=False), nn.BatchNorm1d(6), nn.Dropout(0.1), nn.Tanh()
     normed = spectral_norm(nn.Linear(6, 4)), nn.utils.spectral_norm(nn.Linear(4, 2))
     return nn.Sequential(*hidden, *normed).to(dtype)
@@ -38,7 +39,7 @@ def network(seed=0, dtype=torch.float64):
 def fit(model, opt, steps, start=0):
     like = next(model.parameters())
     for k in range(start, start + steps):
-        torch.manual_seed(k)
+        seed(k)
         batch = (torch.randn(64, 5) + 1).to(like)
         opt.zero_grad()
         (model(batch) - batch[:, :2]).square().mean().backward()

@@ -228,10 +228,19 @@ def test_what_else_adam_allows(method):
     game.play(opt, 2)
     twin, twin_opt = copy.deepcopy((game, opt))
     same(twin.play(twin_opt, 2), expected)
+    same(game.play(opt, 2), expected)
+    assert len(seen) == 4
+
+
+def test_a_step_may_be_compiled(representative):
+    plain, game, seen = Game(), Game(), []
+    opt = representative(game.groups())
+    opt.register_step_post_hook(lambda *_: seen.append(1))
+    game.play(opt, 2)
     for _ in range(2):
         game.backward()
         torch.compile(opt.step, backend="eager")()
-    same(game.point, expected)
+    same(game.point, plain.play(representative(plain.groups()), 4))
     assert len(seen) == 4
 
 

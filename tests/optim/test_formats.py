@@ -107,6 +107,16 @@ def test_distributed_checkpoints(name):
     check(name, *pair, whole=name.startswith("1"))
 
 
+def test_every_optimizer_resumes_exactly_from_a_distributed_checkpoint(method):
+    (game, opt), (twin, twin_opt) = (
+        build(method, method.kind.takes_prox, torch.float64) for _ in range(2)
+    )
+    game.play(opt, 3)
+    through_dcp(game, opt, "saved", "run")
+    through_dcp(twin, twin_opt, "saved", "run")
+    same(twin.play(twin_opt, 3), game.play(opt, 3))
+
+
 @pytest.mark.parametrize("flat", [False, True])
 @pytest.mark.parametrize("name", [name for name in PICKLES if name.startswith("3")])
 def test_todays_distributed_checkpoints_in_either_mode(name, flat):

@@ -5,6 +5,7 @@ import warnings
 import pytest
 import torch
 
+from tests.devices import bare_traces
 from tests.games import close
 from torch_fastrfb import cones, prox
 from torch_fastrfb.benchmarks.harness.launches import Syncs
@@ -21,7 +22,7 @@ def replayed(monkeypatch):
         replay._Recording, "run", lambda *given: rows.append(len(given[2])) or run(*given)
     )
     monkeypatch.setattr(replay.Replayer, "length", 5)  # which is traced sooner
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), bare_traces():
         warnings.filterwarnings("error", "running without a graph")
         yield rows
 
