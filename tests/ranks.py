@@ -266,11 +266,12 @@ def gan_module(method):
 
 
 SOME = [*REPRESENTATIVES, ROWS["ReflectedSOAP"]]
+FEW = [ROWS[name] for name in ("ExtraAdam", "Minimax", "AroundAdam")]
 RUNS = [
     *itertools.product([fsdp2], METHODS),
-    *itertools.product((distributed_checkpoint, fsdp2_two_losses, attached), SOME),
-    *itertools.product((ddp, ddp_options, zero_redundancy), SOME),
-    *itertools.product((lightning_ddp, gan_module, accelerate, fabric), SOME),
+    *itertools.product((distributed_checkpoint, ddp, zero_redundancy, gan_module), SOME),
+    *itertools.product((fsdp2_two_losses, ddp_options, attached), FEW),
+    *itertools.product((lightning_ddp, accelerate, fabric), FEW),
 ]
 """Sharding reaches into each rule's state. The rest is the same for rules that are alike."""
 

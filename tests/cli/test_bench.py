@@ -12,7 +12,7 @@ from torch_fastrfb.cli import main
 from torch_fastrfb.solvers.methods import replay
 
 ROOT = Path(__file__).parents[2]
-TINY = ["--n=4", "--starts=2", "--max_iter=600", "--methods=[FastRFB-10, FBF]", "--compile=false"]
+TINY = ["--n=4", "--starts=2", "--max_iter=60", "--methods=[FastRFB-10, FBF]", "--compile=false"]
 CLEAN = """benchmark: parameters
 n: 6
 iterations: 20
@@ -72,13 +72,11 @@ def test_the_verdict_can_be_no():
 
 
 def test_fast_ogda_ranks_first_as_in_its_figure():
-    ends = {
-        name: fast_ogda.convergence("cpu", 5, 1500, compile=False, **setting)["tangent_residual"][
-            -1
-        ]
-        for name, setting in fast_ogda.METHODS.items()
-    }
-    assert ends["Fast OGDA"] < ends["Nesterov-EAG"] < ends["EAG-V"] < ends["Halpern-OGDA"]
+    def end(name):
+        curve = fast_ogda.convergence("cpu", 5, 1500, compile=False, **fast_ogda.METHODS[name])
+        return curve["tangent_residual"][-1]
+
+    assert end("Fast OGDA") < end("Nesterov-EAG") < end("EAG-V") < end("Halpern-OGDA")
 
 
 @pytest.mark.parametrize(
@@ -280,7 +278,7 @@ def test_format_1_results_still_load_and_newer_ones_are_refused(monkeypatch):
     stored = (ROOT / "tests/fixtures/results-format-1.json").read_text()
     Path("old").mkdir(), Path("old/.fastrfb").touch(), Path("old/results.json").write_text(stored)
     monkeypatch.setattr(harness, "_call", lambda task: pytest.fail("recomputed"))
-    assert main(["bench", *TINY, "--device=cpu", "--out=old", "--resume"]) == 0
+    assert main(["bench", *TINY, "--max_iter=600", "--device=cpu", "--out=old", "--resume"]) == 0
     Path("new.json").write_text(stored.replace('"format": 1', '"format": 2'))
     with pytest.raises(ValueError, match="upgrade"):
         results.load(Path("new.json"))

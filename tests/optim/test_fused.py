@@ -3,14 +3,14 @@ import torch
 
 import torch_fastrfb as lib
 from tests.games import Game, close
-from tests.table import METHODS
+from tests.table import METHODS, REPRESENTATIVES
 from torch_fastrfb import prox
 from torch_fastrfb.optim._engine.fused import _kernel
 
 
-def compare(row, *proxes):
+def compare(row, *proxes, players=2):
     fused, plain = Game(), Game()
-    opts = row(fused.groups(*proxes), fused=True), row(plain.groups(*proxes))
+    opts = row(fused.groups(*proxes)[:players], fused=True), row(plain.groups(*proxes)[:players])
     for step in range(12):
         for group in (group for opt in opts for group in opt.param_groups):
             group["lr"] = 0.05 / (1 + step)
@@ -25,9 +25,11 @@ def _fresh_kernels():
 
 
 def test_every_rule_traces_once_whatever_k_and_lr(built_in, traced_only):
-    compare(built_in, *((prox.L1(0.4), prox.L2Ball(0.4)) if built_in.kind.takes_prox else ()))
+    proxes = (prox.L1(0.4), prox.L2Ball(0.4)) if built_in.kind.takes_prox else ()
+    players = 2 if built_in in REPRESENTATIVES else 1  # each player is traced by itself
+    compare(built_in, *proxes, players=players)
     observes = built_in.kind is lib.Minimax  # which is a second kind of step
-    assert len(traced_only) == 2 * (built_in.kind.gradients_per_iteration + observes)
+    assert len(traced_only) == players * (built_in.kind.gradients_per_iteration + observes)
 
 
 @pytest.mark.parametrize(

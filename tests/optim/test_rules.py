@@ -88,7 +88,14 @@ def test_exact_residual_matches_the_subdifferential_written_out(proximal):
     close(opt.tangent_residual(game.backward, "generator"), torch.stack(expected[:3]).norm())
 
 
-def test_a_custom_prox_gets_an_upper_bound_and_a_warning(proximal):
+@pytest.fixture(scope="module")
+def solution_in_the_box():
+    game, box = Game(), prox.Box(-0.25, 0.35)
+    game.play(solver := lib.FastRFB(game.groups(box, box), lr=0.3), 300)
+    return game.iterate(solver)
+
+
+def test_a_custom_prox_gets_an_upper_bound_and_a_warning(proximal, solution_in_the_box):
     known, custom = Game(), Game()
     box = prox.Box(-0.25, 0.35)
     exact_opt = proximal(known.groups(box, box))
@@ -101,8 +108,7 @@ def test_a_custom_prox_gets_an_upper_bound_and_a_warning(proximal):
         exact = exact_opt.tangent_residual(known.backward)
         assert exact - 1e-12 <= bound < torch.inf
     if not proximal.scaled:  # at a solution, where the box binds, the bound closes
-        known.play(solver := lib.FastRFB(known.groups(box, box), lr=0.3), 300)
-        solver.eval()
+        known.x.data.copy_(solution_in_the_box[:3]), known.y.data.copy_(solution_in_the_box[3:])
         known.play(opt := proximal(known.groups(clamp, clamp)), 4)
         with pytest.warns(UserWarning, match="upper bound"):
             assert opt.tangent_residual(known.backward) < 1e-5 * known.operator(known.point).norm()

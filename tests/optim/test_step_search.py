@@ -1,5 +1,6 @@
 """``FastRFB`` without an lr."""
 
+import functools
 import warnings
 
 import pytest
@@ -43,6 +44,7 @@ def test_replays_fused_steps_and_resumes_agree_after_the_opening(device, traced_
     close(resumed.adapted("discriminator"), reference.adapted("discriminator"), 1e-6)
 
 
+@functools.cache
 def gradients_needed(x_unit=1.0, loss_unit=1.0, dtype=torch.float64):
     """To bring the solution of a small quadratic game within 1e-4, in the game's own units."""
     stream = torch.Generator().manual_seed(0)

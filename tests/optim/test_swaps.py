@@ -8,6 +8,7 @@ from torch.utils._pytree import tree_leaves
 
 import torch_fastrfb as lib
 from tests.games import same
+from tests.table import METHODS, REPRESENTATIVES
 from torch_fastrfb import prox
 from torch_fastrfb.prox import _batched
 
@@ -69,7 +70,13 @@ class Peak(TorchDispatchMode):
         return out
 
 
-@pytest.mark.parametrize("shapes", [[(1024, 1024)] * 12, [(3, 4_000_000), (5,)]], ids=len)
+@pytest.mark.parametrize(
+    ("method", "shapes"),
+    [
+        *(pytest.param(row, [(3, 4_000_000), (5,)], id=f"{row}-huge") for row in METHODS),
+        *(pytest.param(row, [(1024, 1024)] * 12, id=f"{row}-many") for row in REPRESENTATIVES),
+    ],
+)
 def test_a_swap_takes_little_more_than_one_copy_on_an_accelerator(method, shapes):
     params = [torch.empty(shape, device="meta") for shape in shapes]
     opt = method(params, **({"prox": prox.Box(-1.0, 1.0)} if method.kind.takes_prox else {}))

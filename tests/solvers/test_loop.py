@@ -144,6 +144,7 @@ def test_blocks_trace_and_give_the_eager_results(name, build, monkeypatch):
         return graph
 
     monkeypatch.setattr(torch, "compile", lambda f, options, **kw: real(f, backend=backend, **kw))
+    monkeypatch.setattr("torch_fastrfb.solvers.methods.base.UNROLL", 2)  # which is traced sooner
     eager, traced = (solve(build(), name, 0, 103, check_every=20, compile=c) for c in (False, True))
     close(traced.x, eager.x, 1e-9)
     assert len(graphs) == 1

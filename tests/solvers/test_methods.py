@@ -87,7 +87,7 @@ def test_apd_formula():
 
 
 def test_projection_makes_the_chosen_constraints_hold_at_every_iterate():
-    A, b = torch.rand(8, 30).double(), torch.rand(8).double()
+    A, b = torch.randn(8, 30).double(), torch.randn(8).double()
     problem, onto = ConeProgram(A, b, cones.Zero(), prox.L1()), prox.AffineSet(A[:3], b[:3])
     close(A[:3] @ started(problem, "projected_primal_dual", project=onto).run(5)[1][0], b[:3])
     result = solve(problem, "projected_primal_dual", 1e-5, project=onto)
