@@ -57,19 +57,21 @@ def test_no_imports_form_a_circle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
-def test_importing_the_package_loads_only_torch():
-    code = "import sys, torch; old = set(sys.modules); import torch_fastrfb; "
-    code += "print(*set(sys.modules) - old)"
+def test_the_package_loads_only_torch_and_the_monitor_nothing_of_the_gan_command():
+    code = """
+import sys, torch
+by_torch = set(sys.modules)
+import torch_fastrfb
+print(*set(sys.modules) - by_torch)
+from torch_fastrfb.lightning import ConvergenceMonitor
+print(*sys.modules)
+"""
     new = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
-    loaded = {name.partition(".")[0] for name in new.stdout.split()}
+    by_package, with_monitor = (line.split() for line in new.stdout.splitlines())
+    loaded = {name.partition(".")[0] for name in by_package}
     assert loaded <= {"torch_fastrfb", *sys.stdlib_module_names}
-
-
-def test_importing_the_monitor_loads_nothing_of_the_gan_command():
-    code = "import sys; from torch_fastrfb.lightning import ConvergenceMonitor; print(*sys.modules)"
-    new = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
     unwanted = ("torch_fastrfb.cli", "torch_fastrfb._legacy", "torch_fastrfb.vision")
-    assert [name for name in new.stdout.split() if name.startswith(unwanted)] == []
+    assert [name for name in with_monitor if name.startswith(unwanted)] == []
 
 
 def test_the_public_surface_is_the_recorded_one():

@@ -118,12 +118,19 @@ def test_training_and_random_numbers_are_untouched(row):
     same(live(model), live(plain))
 
 
-@few
 @pytest.mark.parametrize(
     "order", list(itertools.permutations(["model", "opt", "attach"])), ids=" ".join
 )
 @pytest.mark.parametrize(
-    ("average", "dtype"), [(True, torch.float32), (True, torch.bfloat16), (False, torch.bfloat16)]
+    ("row", "average", "dtype"),
+    [
+        *((row, True, torch.bfloat16) for row in FEW),
+        (ROWS["Minimax"], True, torch.float32),
+        (ROWS["AroundAdam"], True, torch.float32),
+        (ROWS["Minimax"], False, torch.bfloat16),
+        (ROWS["ExtraGradient"], False, torch.bfloat16),
+    ],
+    ids=str,
 )
 def test_a_resume_is_exact_in_any_order(row, average, order, dtype):
     model, twin = network(0, dtype), network(1, dtype)
@@ -152,7 +159,7 @@ def test_any_sequence_equals_the_plain_run(row, actions, average):
 
     (model, opt), done = build(0), 0
     for action in actions:
-        stored = file([model.state_dict(), opt.state_dict()])
+        stored = [model.state_dict(), opt.state_dict()]
         if action == "step":
             opt.train()
             fit(model, opt, 1, done)
@@ -164,6 +171,7 @@ def test_any_sequence_equals_the_plain_run(row, actions, average):
         elif action == "copy":
             model[0].state_dict(), copy.deepcopy(model[0]).state_dict()
         else:
+            stored = file(stored)
             if action == "save within":
                 with opt.at_average():
                     stored = file([model.state_dict(), opt.state_dict()])

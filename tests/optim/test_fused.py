@@ -3,7 +3,7 @@ import torch
 
 import torch_fastrfb as lib
 from tests.games import Game, close
-from tests.table import METHODS, REPRESENTATIVES
+from tests.table import REPRESENTATIVES, ROWS
 from torch_fastrfb import prox
 from torch_fastrfb.optim._engine.fused import _kernel
 
@@ -32,11 +32,9 @@ def test_every_rule_traces_once_whatever_k_and_lr(built_in, traced_only):
     assert len(traced_only) == players * (built_in.kind.gradients_per_iteration + observes)
 
 
-@pytest.mark.parametrize(
-    "row", [r for r in METHODS if str(r) in ("FastRFB", "FastRFBAdam")], ids=str
-)
-def test_the_compiled_kernel_gives_the_default_paths_results(row):
-    compare(row, prox.L1(0.4))
+@pytest.mark.parametrize(("name", "players"), [("FastRFB", 2), ("FastRFBAdam", 1)])
+def test_the_compiled_kernel_gives_the_default_paths_results(name, players):
+    compare(ROWS[name], prox.L1(0.4), players=players)
 
 
 def test_without_a_compiler_the_error_says_what_to_do():
