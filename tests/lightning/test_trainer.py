@@ -93,9 +93,8 @@ def test_evaluation_and_every_checkpoint_hold_the_iterate(representative):
     paths = list(Path().glob("*/step=*.ckpt"))
     assert len(paths) == 9
     for path in paths:
-        (loaded := Automatic()).load_state_dict(torch.load(path, weights_only=True)["state_dict"])
+        loaded = Automatic.load_from_checkpoint(path, weights_only=True)
         same(flat(loaded), expected[int(path.stem[5:])])
-    same(flat(Automatic.load_from_checkpoint("step/step=4.ckpt", weights_only=True)), expected[4])
     trainer().validate(fresh := Automatic(), once, ckpt_path="val/step=3.ckpt", verbose=False)
     same(fresh.seen, [expected[3]])
 

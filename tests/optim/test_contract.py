@@ -234,13 +234,14 @@ def test_what_else_adam_allows(method):
 
 def test_a_step_may_be_compiled(representative):
     plain, game, seen = Game(), Game(), []
-    opt = representative(game.groups())
+    lr = torch.tensor(0.05, dtype=torch.float64, device="cpu")
+    opt = representative([("x", game.x), ("y", game.y)], lr=lr, foreach=True)
     opt.register_step_post_hook(lambda *_: seen.append(1))
     game.play(opt, 2)
     for _ in range(2):
         game.backward()
         torch.compile(opt.step, backend="eager")()
-    same(game.point, plain.play(representative(plain.groups()), 4))
+    same(game.point, plain.play(representative([plain.x, plain.y]), 4))
     assert len(seen) == 4
 
 
