@@ -15,7 +15,7 @@ from torch_fastrfb.optim._engine.fused import _kernel
 torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["PYTHONPATH"] = python_path(Path(__file__).parent / "startup")
-# Inductor's trial build for each instruction set, and its precompiled headers, outlast our kernels.
+# Skip Inductor's trial builds and precompiled headers, which cost more than they save here.
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
 os.environ.setdefault("TORCHINDUCTOR_CPP_CACHE_PRECOMPILE_HEADERS", "0")
 if not torch.cuda.is_available():
@@ -33,6 +33,7 @@ if find_spec("hypothesis"):  # make gpu does without
 def pytest_collection_finish():
     """Keep the collector off the imported modules, which it would walk again and again."""
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

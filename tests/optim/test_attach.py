@@ -153,8 +153,8 @@ ACTIONS = ["step", "step", "resume", "roll back", "reload", "save within", "eval
 @few
 @given(actions=st.lists(st.sampled_from(ACTIONS), max_size=9), average=st.booleans())
 def test_any_sequence_equals_the_plain_run(row, actions, average):
-    def build(seed):
-        model = network(seed)
+    def build(number):
+        model = network(number)
         return model, row(model.parameters()).attach(model, average)
 
     (model, opt), done = build(0), 0
@@ -171,10 +171,11 @@ def test_any_sequence_equals_the_plain_run(row, actions, average):
         elif action == "copy":
             model[0].state_dict(), copy.deepcopy(model[0]).state_dict()
         else:
-            stored = file(stored)
             if action == "save within":
                 with opt.at_average():
                     stored = file([model.state_dict(), opt.state_dict()])
+            else:
+                stored = file(stored)
             if action == "roll back" and done:
                 opt.train()
                 fit(model, opt, 2, 99)

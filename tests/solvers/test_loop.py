@@ -136,18 +136,11 @@ def test_a_solve_is_repeatable_and_leaves_the_random_state():
         ("apd", instances.robust_regression),
     ],
 )
-def test_blocks_trace_and_give_the_eager_results(name, build, monkeypatch):
-    graphs, real = [], torch.compile
-
-    def backend(graph, inputs):
-        graphs.append(graph)
-        return graph
-
-    monkeypatch.setattr(torch, "compile", lambda f, options, **kw: real(f, backend=backend, **kw))
+def test_blocks_trace_and_give_the_eager_results(name, build, traced_only, monkeypatch):
     monkeypatch.setattr("torch_fastrfb.solvers.methods.base.UNROLL", 2)  # which is traced sooner
     eager, traced = (solve(build(), name, 0, 103, check_every=20, compile=c) for c in (False, True))
     close(traced.x, eager.x, 1e-9)
-    assert len(graphs) == 1
+    assert len(traced_only) == 1
 
 
 def test_a_really_compiled_solve():

@@ -1,7 +1,7 @@
 """Run first by every Python that the tests start, to shorten its imports and its exit.
 
-Torch and Lightning define about a million objects. The collector would walk them again and again
-while they are imported, and once more at the exit.
+The collector would walk the objects of torch and Lightning again and again while they are imported,
+and once more at the exit.
 """
 
 import atexit
