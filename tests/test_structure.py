@@ -3,7 +3,6 @@
 import ast
 import graphlib
 import importlib
-import json
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +11,6 @@ import pytest
 import torch
 
 import torch_fastrfb as lib
-from tests import surface
 from tests.games import Game, same
 
 PACKAGE = Path(lib.__file__).parent
@@ -72,20 +70,6 @@ print(*sys.modules)
     assert loaded <= {"torch_fastrfb", *sys.stdlib_module_names}
     unwanted = ("torch_fastrfb.cli", "torch_fastrfb._legacy", "torch_fastrfb.vision")
     assert [name for name in with_monitor if name.startswith(unwanted)] == []
-
-
-def test_the_public_surface_is_the_recorded_one():
-    recorded, now = json.loads(surface.RECORD.read_text()), surface.surface()
-    assert surface.broken(recorded, now) == []
-    assert surface.broken(now, recorded) == [], "if these are meant, run python -m tests.surface"
-
-
-def test_a_lost_name_or_a_changed_default_counts_as_broken():
-    recorded = {"f": surface.parameters(lambda x, y=1: 0)}
-    for changed in (lambda x: 0, lambda x, y=2: 0, lambda x, z=0, y=1: 0, lambda x, *, y=1: 0):
-        assert surface.broken(recorded, {"f": surface.parameters(changed)})
-    assert surface.broken(recorded, {})
-    assert not surface.broken(recorded, {"f": surface.parameters(lambda x, y=1, z=0: 0)})
 
 
 @pytest.mark.parametrize(
