@@ -179,6 +179,36 @@ def test_a_rule_in_the_solver_is_the_optimizer(built_in):
     close(opt.velocity().item(), result.history["velocity"][-1])
 
 
+@pytest.mark.parametrize("feasible", [True, False])
+def test_a_rule_under_a_constraint_is_the_optimizer(proximal, feasible):
+    if proximal.whitens or not proximal.kind.__module__.startswith("torch_"):
+        pytest.skip("solve has no such method")
+    problem = BilinearSaddle(normal(3, 4), prox.L1(0.1), prox.Box(0.0, 0.1), b=normal(3))
+    x, y = (part.clone() for part in problem.start)
+    groups = [{"params": [z], "prox": p} for z, p in zip((x, y), problem.proxes, strict=True)]
+    opt = proximal(groups, feasible=feasible)
+    for _ in range(12 * opt.gradients_per_iteration):
+        x.grad, y.grad = problem.operator([x, y])
+        opt.step()
+    opt.eval()
+    options = proximal.options | ({} if feasible else {"feasible": False})
+    result = solve(problem, proximal.kind, 0, 12, lr=0.05, **options)
+    close([result.x, result.y], [x, y])
+
+
+@pytest.mark.parametrize("name", ["auto", "fast_rfb", "rfb"])
+def test_f_is_evaluated_inside_the_constraint(name):
+    seen = []
+
+    def F(x):
+        seen.append(x.min())
+        return x - x.new_tensor([-1, 2])
+
+    problem = Inclusion(F, torch.ones(2).double(), prox.NonNegative(), lipschitz=1)
+    close(solved(problem, name, 1e-4).x, torch.tensor([0.0, 2]).double(), 1e-4)
+    assert min(seen) == 0
+
+
 @pytest.mark.parametrize("name", ["auto", "fast_rfb", "apd"])
 def test_a_non_linear_saddle_against_scipy(name):
     problem = instances.robust_regression()

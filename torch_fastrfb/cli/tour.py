@@ -124,7 +124,7 @@ class _Lagrangian(LightningModule):
             {"params": [self.x], "name": "primal", "prox": prox.L1()},
             {"params": [self.y], "name": "dual", "maximize": True},
         ]
-        self.opt = FastRFB(groups, lr=0.99 / (2 * self.problem.cautious_lipschitz))
+        self.opt = FastRFB(groups, lr=0.99 / (2 * self.problem.cautious_lipschitz), feasible=False)
         return self.opt
 
     def training_step(self, batch: int) -> Tensor:

@@ -54,6 +54,9 @@ def progress(device: str, name: str, method: str, max_iter: int) -> dict[str, An
             if result.residual <= tolerance:
                 reached.setdefault(tolerance, result.iterations)
 
-    history = solve(problem, method, 1e-6, max_iter, callback=note).history
+    # The primal-dual methods never leave the constraints, and so do not have this option.
+    runs_an_optimizer = method == "fast_rfb" or not isinstance(problem, BilinearSaddle)
+    options: dict[str, Any] = {"feasible": False} if runs_an_optimizer else {}
+    history = solve(problem, method, 1e-6, max_iter, callback=note, **options).history
     curve = {"iteration": history["iteration"], "tangent_residual": history["residual"]}
     return {"counts": [reached.get(1e-3), reached.get(1e-6)], "curve": curve}

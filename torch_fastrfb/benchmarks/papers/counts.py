@@ -37,10 +37,15 @@ PAPER: dict[str, list[tuple[float, float]]] = {
 
 
 def setting(label: str, lipschitz: float) -> tuple[str, dict[str, Any]]:
-    """Return a row's optimizer and arguments: 0.99 of its step bound, but PEAG at the bound."""
+    """Return a row's optimizer and its arguments, as the paper sets them.
+
+    The step is 0.99 of the method's bound, or for PEAG the bound itself. The paper evaluates F at
+    the query point even if that lies outside the constraint, which is ``feasible=False``.
+    """
     method, options = METHODS[label]
     share = 1.0 if method == "PEAG" else 0.99
-    return method, {"lr": share * (optimizers()[method].step_bound or 0) / lipschitz, **options}
+    lr = share * (optimizers()[method].step_bound or 0) / lipschitz
+    return method, {"lr": lr, "feasible": False, **options}
 
 
 def compare(label: str, index: int, counts: list[Any], max_iter: int) -> tuple[str, str, str]:

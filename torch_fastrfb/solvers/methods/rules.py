@@ -6,9 +6,12 @@ from typing import Any
 
 import torch
 
+from torch_fastrfb._checks import flag
+from torch_fastrfb.cones import Free
 from torch_fastrfb.optim import GameOptimizer, State, Step, Vector
 from torch_fastrfb.optim._engine import driver
 from torch_fastrfb.optim.methods.fast import FastRFB
+from torch_fastrfb.prox.penalties import is_penalty
 from torch_fastrfb.solvers._data import Point
 from torch_fastrfb.solvers.methods.base import MARGIN, Method, Tensors, optional_step, require
 from torch_fastrfb.solvers.problems.base import Problem
@@ -17,28 +20,47 @@ _QUERY = "query point"
 
 
 class RuleMethod(Method):
-    """Run an optimizer's rule on F. ``lr`` defaults to 0.99 of the rule's bound."""
+    """Runs an optimizer's update rule on a problem's operator F.
+
+    Args:
+        problem: what to solve.
+        rule: the optimizer's class.
+        lr: the step; by default 0.99 of the largest that the rule's theorem allows.
+        feasible: evaluate F inside the constraints, at the projection of the rule's query point.
+        **options: the optimizer's own.
+    """
 
     inputs = ("settings",)
     _unset: Any = 0.0
     """What the optimizer is given for an lr that is still to be chosen."""
 
     def __init__(
-        self, problem: Problem, rule: type[GameOptimizer], lr: float | None = None, **options: Any
+        self,
+        problem: Problem,
+        rule: type[GameOptimizer],
+        lr: float | None = None,
+        feasible: bool = True,
+        **options: Any,
     ) -> None:
         super().__init__(problem)
         name = rule.__name__
         if not (rule.takes_prox or problem.unconstrained):
             raise ValueError(f"{name} takes no prox or cone; use 'fast_rfb', which does")
-        for option in options.keys() & {"prox", "maximize", "fused", "capturable", "feasible"}:
+        for option in options.keys() & {"prox", "maximize", "fused", "capturable"}:
             raise ValueError(f"{option} is not a solver option; it is for step() alone")
         self.rule, self.given = rule, optional_step("lr", lr)
         self.options = rule(
             [torch.zeros(())], lr=self._unset if lr is None else lr, **options
         ).defaults
         parts = range(len(problem.start))
-        self.players = [[i] for i in parts] if rule._steers(self.options) else [list(parts)]
-        """The parts of the point that share their scalars."""
+        projects = flag("feasible", feasible) and driver.leaves_the_set(rule, halfway=False)
+        self.projected = [
+            projects and not (isinstance(prox, Free) or is_penalty(prox)) for prox in problem.proxes
+        ]
+        """For each part of the point, whether it is projected before F is evaluated."""
+        apart = rule._steers(self.options) or any(self.projected)
+        self.players = [[i] for i in parts] if apart else [list(parts)]
+        """The parts of the point, in groups that the rule advances together."""
         self.bound = rule.bound(self.options)
         if self.bound is None and lr is None:
             raise ValueError(f"{name} has no provably safe step; pass lr")
@@ -50,6 +72,8 @@ class RuleMethod(Method):
             raise ValueError(f"{name} is for the layers of a network; use 'auto'")
         if self.proxes is not None and rule.iterate(halfway=False) == "offset":
             self.fields |= driver.RESOLVED
+        if any(self.projected):
+            self.fields |= driver.EXCESS
 
     def tune(self) -> None:
         lipschitz, bound = self.problem.lipschitz, self.bound or math.inf
@@ -99,6 +123,7 @@ class RuleMethod(Method):
             if name in self.scalars
             else Vector([parts[i] for i in self.players[player]])
             for name, parts in state.items()
+            if name not in driver.EXCESS or self.projected[player]
         }
         return values.pop(_QUERY), self.rule.state_type(values)
 
@@ -133,8 +158,8 @@ class SelfSteppedFastRFB(RuleMethod):
 
     _unset = None
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, FastRFB)
+    def __init__(self, problem: Problem, feasible: bool = True) -> None:
+        super().__init__(problem, FastRFB, feasible=feasible)
         self.steps_follow_constants = False
 
     def tune(self) -> None:

@@ -17,7 +17,7 @@ Steps = Iterator[Callable[[], AbstractContextManager[Any]]]
 
 
 def _ours(kind: Any, problem: Problem, **options: Any) -> Steps:
-    opt = kind(problem.groups, **options)
+    opt = kind(problem.groups, feasible=False, **options)
     while True:
         problem.backward()
         opt.step()

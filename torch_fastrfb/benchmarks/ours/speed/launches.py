@@ -83,7 +83,9 @@ def solver_launches(device: str, work: str, graph: bool) -> tuple[int, int]:
             if command == "tables":
                 counts.iterations("cpu", method, 200, 10, iterations, 0, False, graph)
             else:
-                solve(lower_bound.fast_rfb_problem(200), method, 0, iterations, graph=graph)
+                problem = lower_bound.fast_rfb_problem(200)
+                options: dict[str, Any] = {} if method == "auto" else {"feasible": False}
+                solve(problem, method, 0, iterations, graph=graph, **options)
         return kernels.count, syncs.count
 
     short, long = count(500), count(1000)

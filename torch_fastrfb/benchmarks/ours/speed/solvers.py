@@ -67,9 +67,10 @@ def _per_iteration(problem: Any, method: str, window: int, **options: Any) -> tu
 
 def loops(device: str, method: str, rounds: int) -> dict[str, float]:
     problem = lower_bound.fast_rfb_problem(200, (), device)
+    options = {} if method == "auto" else {"feasible": False}
     runs = [
         [
-            _per_iteration(problem, method, _WINDOW, check_every=100, compile=c)
+            _per_iteration(problem, method, _WINDOW, check_every=100, compile=c, **options)
             for c in (False, True)
         ]
         for _ in range(rounds)
@@ -86,4 +87,7 @@ def scaling(device: str, kind: str, n: int) -> dict[str, float]:
         return instances.basis_pursuit(A, torch.mv(A, x))
 
     time, _ = _per_iteration(build(), "auto", 40)
-    return {"seconds": time, "bytes": peak_bytes(lambda: solve(build(), max_iter=20), device)}
+    return {
+        "seconds": time,
+        "bytes": peak_bytes(lambda: solve(build(), tol=1e-6, max_iter=20), device),
+    }
