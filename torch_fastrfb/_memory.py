@@ -5,8 +5,13 @@ from importlib.util import find_spec
 import torch
 
 
-def require_memory(size: float, what: str, device: torch.device | str = "cpu") -> None:
-    """Raise MemoryError if ``size`` bytes exceed the memory of ``device``."""
+def require_memory(
+    size: float,
+    what: str,
+    device: torch.device | str = "cpu",
+    remedy: str = "choose a smaller size",
+) -> None:
+    """Raise MemoryError if the ``size`` bytes that ``what`` needs exceed the device's memory."""
     device = torch.device(device)
     if device.type == "cuda" and torch.cuda.is_available():
         total = torch.cuda.get_device_properties(device).total_memory
@@ -19,5 +24,5 @@ def require_memory(size: float, what: str, device: torch.device | str = "cpu") -
     if size > total:
         raise MemoryError(
             f"{what} needs about {size / 2**30:,.0f} GiB of memory, and {device} has "
-            f"{total / 2**30:.0f} GiB; choose a smaller size"
+            f"{total / 2**30:.0f} GiB; {remedy}"
         )

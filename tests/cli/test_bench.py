@@ -5,10 +5,11 @@ from pathlib import Path
 import pytest
 import torch
 
+from torch_fastrfb import _run_files
 from torch_fastrfb.benchmarks.harness import results
 from torch_fastrfb.benchmarks.harness import run as harness
 from torch_fastrfb.benchmarks.papers import fast_ogda, fast_rfb, lower_bound
-from torch_fastrfb.cli import main
+from torch_fastrfb.cli import earlier_runs, main
 from torch_fastrfb.solvers.methods import replay
 
 ROOT = Path(__file__).parents[2]
@@ -119,6 +120,8 @@ def test_each_benchmark_runs_and_resumes_without_recomputing(arguments, files, m
     assert main(["bench", *arguments, "--out=out"]) == 0
     assert json.loads(Path("out/results.json").read_text())["complete"]
     assert all(Path("out", name).stat().st_size > 1000 for name in files)
+    written = set(filter(Path.is_file, Path("out").rglob("[!.]*")))
+    assert _run_files.listed(Path("out")) == earlier_runs.written_files(Path("out")) == written
     table = Path("out/tables.md").read_text()
     monkeypatch.setattr(harness, "_call", lambda task: pytest.fail("recomputed"))
     monkeypatch.setattr(harness.Run, "figure", lambda *arguments: None)
@@ -168,7 +171,9 @@ def test_a_run_folder_does_not_hide_the_shipped_config_of_its_name(capsys):
     [
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
-        CLEAN.encode("utf-16-be"),
+        f"\ufeff{CLEAN}".encode("utf-16-be"),
+        CLEAN.replace("[3.5]", "\n  - 3.5").encode(),
+        CLEAN.replace("n: 6", "<<: {n: 6, iterations: 7}").encode(),
         CLEAN.replace("\n", "  # größe\r\n").encode(),
         CLEAN.replace("20", "2e1").replace("3.5", "35E-1").encode(),
         CLEAN.replace("parameters", "Parameters").encode(),
@@ -192,6 +197,9 @@ def test_configs_as_people_save_them(content):
         (CLEAN + "n: 7", "line 5 sets 'n' a second time"),
         (CLEAN + "# \xe9", "line 5, is not UTF-8"),
         ("n: !!python/object/apply:print [hello]", "not valid YAML"),
+        ("\0".join(CLEAN), "line 1, is not UTF-8"),  # UTF-16 without its mark
+        (CLEAN + "resume: maybe", "resume must be true or false"),
+        (CLEAN + "out: '#1'", "would be read as a comment"),
         ("- 1", "key: value"),
         ("", "key: value"),
     ],
@@ -292,3 +300,6 @@ def test_demo(capsys):
         "digits.png",
     }
     assert len(list(Path("runs/demo/tensorboard").iterdir())) == 7
+    written = set(filter(Path.is_file, Path("runs/demo").rglob("[!.]*")))
+    assert _run_files.listed(Path("runs/demo")) == written
+    assert earlier_runs.written_files(Path("runs/demo")) == written

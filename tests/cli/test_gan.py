@@ -72,7 +72,7 @@ def test_the_saved_config_repeats_the_run_even_as_windows_saves_it():
         ("trainer: {max_step: 1}", "did you mean 'trainer.max_steps'"),
         ("modle: {lr: 1}", "did you mean 'model'"),
         ("model: {method: ExtraAdm}", "did you mean 'ExtraAdam'"),
-        ("model: {options: {alpha: 1}}", "alpha must be"),
+        ("model: {method: FastRFBAdam, options: {alpha: 1}}", "alpha must be"),
         ("model: {width: 1000000}", "GiB of memory"),
         ("data: {size: 1000000}", "GiB of memory"),
         ("model: {network: dcgn}", "did you mean 'dcgan'"),
@@ -154,7 +154,7 @@ def test_resume_keeps_the_saved_settings(capsys):
     assert Path("run/config.yaml").read_text() == before
     assert main(["gan", "--out=run", "--resume", "--trainer.max_epochs=2"]) == 0
     stored = torch.load("run/last.ckpt", weights_only=True)
-    assert (stored["global_step"], stored["hyper_parameters"]["width"]) == (2 * (1797 // 64), 2)
+    assert (stored["global_step"], stored["hyper_parameters"]["width"]) == (2 * (1797 // 32), 2)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import timm
 import torch
+import yaml
 from lightning.pytorch import Trainer
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -20,7 +21,7 @@ from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from tests.cli.test_bench import refused
 from tests.cli.test_gan import TINY, weights
 from tests.games import close, same
-from torch_fastrfb.cli import config, main
+from torch_fastrfb.cli import main
 from torch_fastrfb.cli.gan import earlier_runs, scoring
 from torch_fastrfb.cli.gan.images import Images
 from torch_fastrfb.cli.gan.model import NETWORKS, ImageGAN
@@ -99,12 +100,12 @@ def test_a_resume_decodes_nothing_and_takes_neither_its_own_samples_nor_other_im
     monkeypatch.chdir("a")
     assert main([*SMALL, "--data.root=.", "--trainer.max_steps=3"]) == 0
     monkeypatch.chdir("../b")
-    resume = ["gan", "--out=../a/runs/dcgan", "--resume", "--trainer.max_steps=7"]
+    resume = ["gan", "--out=../a/runs/image-gan", "--resume", "--trainer.max_steps=7"]
     assert main([*resume, "--data.root=."]) == 2
     with monkeypatch.context() as patch:
         patch.setattr(decoding, "decode_all", lambda *_: pytest.fail("decoded"))
         assert main(resume) == 0
-    same(weights("../a/runs/dcgan"), weights("../whole"))
+    same(weights("../a/runs/image-gan"), weights("../whole"))
     shutil.copytree("../a", "../moved")
     assert main([*resume, "--data.root=../moved", "--trainer.max_steps=8"]) == 0
 
@@ -123,7 +124,7 @@ def test_a_resume_decodes_nothing_and_takes_neither_its_own_samples_nor_other_im
 def test_the_recipe(flags, method, alternating):
     Path("timed.yaml").write_text("trainer:\n  max_time: 1:00:00:00\n")
     assert main([*TINY, *flags, "--config=timed.yaml", "--out=run"]) == 0
-    saved = config.read(Path("run/config.yaml"))
+    saved = yaml.safe_load(Path("run/config.yaml").read_text())
     assert (saved["model"]["method"], saved["model"]["alternating"]) == (method, alternating)
     assert saved["trainer"]["max_time"] == "1:00:00:00"
 
@@ -162,16 +163,26 @@ def test_what_is_not_a_run_is_refused(command, capsys):
 
 
 @pytest.mark.parametrize(
-    ("text", "network"),
-    [("model: {lr: 2e-3}", "dcgan"), ("model.lr: 2e-3", "dcgan"), ("save_every: 3", "plain")],
+    ("text", "flags"),
+    [
+        ("model: {lr: 2e-3}", ["--model.lr", "2e-3"]),
+        ("model.options:\n  betas: [0.1, 0.9]", ["--model.options={betas: [0.1, 0.9]}"]),
+        (
+            "{model: {network: dcgan}, save_every: 1e1}",
+            ["--model.network=dcgan", "--save_every=10"],
+        ),
+    ],
 )
-def test_a_config_for_an_earlier_release_still_means_the_dcgan(text, network):
-    Path("old.yaml").write_text(text)
-    assert main([*TINY, "--config=old.yaml", "--out=run"]) == 0
-    saved = config.read(Path("run/config.yaml"))
-    assert saved["model"]["network"] == network
-    if network == "dcgan":
-        assert (saved["model"]["average_decay"], saved["data"]["batch_size"]) == (0.99, 64)
+def test_a_config_means_what_the_same_flags_mean(text, flags):
+    Path("mine.yaml").write_text(text)
+    tiny = ["gan", "--model.width=2", "--trainer.max_steps=1", "--device=cpu"]
+    assert main([*tiny, "--config=mine.yaml", "--out=file"]) == 0
+    assert main([*tiny, *flags, "--out=flags"]) == 0
+    saved = yaml.safe_load(Path("file/config.yaml").read_text())
+    assert saved == yaml.safe_load(Path("flags/config.yaml").read_text())
+    assert saved["model"]["network"] == ("dcgan" if "dcgan" in text else "plain")
+    if "dcgan" in text:
+        assert saved["data"]["batch_size"] == 64
         assert (saved["frechet_every"], saved["frechet_features"]) == (0, "classifier")
 
 

@@ -98,7 +98,9 @@ def test_refused_settings_change_nothing(how, capsys):
         == 2
     )
     assert "half precision" in capsys.readouterr().err
-    assert before.items() <= contents("run").items()
+    after, listing = contents("run"), Path("run/.fastrfb")
+    assert after.pop(listing).startswith(before.pop(listing))
+    assert before.items() <= after.items()
 
 
 def test_an_overwrite_takes_effect_with_its_first_checkpoint(monkeypatch):

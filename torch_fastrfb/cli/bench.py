@@ -12,7 +12,7 @@ from typing import Any
 from torch_fastrfb._checks import canonical, count
 from torch_fastrfb.benchmarks.harness import results
 from torch_fastrfb.benchmarks.harness.run import Run
-from torch_fastrfb.cli import options
+from torch_fastrfb.cli import options, shell
 from torch_fastrfb.cli.folder import RunFolder
 
 BENCHMARKS = {
@@ -43,8 +43,10 @@ BENCHMARKS = {
 
 def main(argv: Sequence[str]) -> None:
     """Run the benchmark named first, or by the config's ``benchmark`` key, or else the tables."""
-    settings, rest = options.split_config(argv)
-    name = settings.pop("benchmark", None)
+    files, rest = options.split_config(argv)
+    name = None
+    for settings in files:
+        name = settings.pop("benchmark", name)
     if rest and not rest[0].startswith("-"):
         name, *rest = rest
     if name == "show":
@@ -52,8 +54,8 @@ def main(argv: Sequence[str]) -> None:
     if name is None and {"-h", "--help"} & set(rest):
         print(_overview())
         return
-    if name is None and settings:
-        near = difflib.get_close_matches("benchmark", list(map(str, settings)), n=1)
+    if name is None and any(files):
+        near = difflib.get_close_matches("benchmark", [key for f in files for key in f], n=1)
         hint = f"it has {near[0]!r}; did you mean 'benchmark'?" if near else "add one"
         raise ValueError(f"the config has no key that names the benchmark: {hint}")
     name = canonical("benchmark", name or "tables", BENCHMARKS)
@@ -64,9 +66,9 @@ def main(argv: Sequence[str]) -> None:
     own = parser.add_function_arguments(function, skip={"run"})
     hints = typing.get_type_hints(function)
     parser.lists = frozenset(key for key in own if str(hints[key]).startswith("list["))
-    args = parser.parse_args(options.as_flags(parser, settings, rest))
+    args = parser.parse_args(options.as_flags(parser, files, rest))
     if stored := _stored_settings(args, name):
-        args = parser.parse_args(options.as_flags(parser, stored | settings, rest))
+        args = parser.parse_args(options.as_flags(parser, [stored, *files], rest))
     measures_the_machine = ".speed." in BENCHMARKS[name] or name == "folder-memory"
     if count("workers", args.workers) > 1 and measures_the_machine:
         raise ValueError("timings need the machine to themselves; leave out --workers")
@@ -74,7 +76,7 @@ def main(argv: Sequence[str]) -> None:
     output = execute(function, name, args, own, args.workers)
     print(f"Results are in {output}")
     if (output / "tensorboard").exists():
-        print(f"See the curves with: tensorboard --logdir {output}")
+        print(f"See the curves with: {shell.command('tensorboard', '--logdir', output)}")
 
 
 def _show(folders: Sequence[str]) -> None:

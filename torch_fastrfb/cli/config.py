@@ -1,9 +1,7 @@
-"""Reading YAML files as people save them."""
+"""Reading config files. A value stays the text that was typed, for the flags' parser to read."""
 
-import codecs
 import contextlib
 import math
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -14,39 +12,34 @@ from torch_fastrfb._checks import unknown
 
 SHIPPED = Path(__file__).parents[1] / "configs"
 _MOST_BYTES, _MOST_LEVELS, _MOST_VALUES = 1 << 20, 20, 10_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
-class _Loader(yaml.SafeLoader):
-    """The safe loader, but 1e-3 is a number, 1:00:00 is not, and a repeated key is an error."""
+class Section(dict[str, Any]):
+    """A mapping in a config file. Each value is a section, a text, or None if it is null or empty.
 
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
+    ``text`` is the whole mapping as YAML, for an option that takes a mapping as its value.
+    """
+
+    def __init__(self, node: yaml.MappingNode) -> None:
+        own = set()
         for key, _ in node.value:
-            if str(key.value) in seen:
+            if str(key.value) in own:
                 raise ValueError(f"line {key.start_mark.line + 1} sets {key.value!r} a second time")
-            seen.add(str(key.value))
-        return super().construct_mapping(node, deep)
+            own.add(str(key.value))
+        self.text: str = yaml.serialize(node, allow_unicode=True)
+        merged = yaml.MappingNode(node.tag, list(node.value))
+        yaml.SafeLoader("").flatten_mapping(merged)  # which expands the key <<
+        super().__init__((str(key.value), _value(value)) for key, value in merged.value)
 
-    def construct_exponent(self, node: yaml.ScalarNode) -> float:
-        value = float(node.value)
-        return int(value) if value.is_integer() else value  # so that max_iter: 1e6 works
 
-
-_Loader.add_constructor("!exponent", _Loader.construct_exponent)
-_FIRST = [
-    ("!exponent", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")),
-    ("tag:yaml.org,2002:str", re.compile(r"\d+(:\d+)+$")),
-]
-_Loader.yaml_implicit_resolvers = {
-    first: [*_FIRST, *resolvers]
-    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
-}
+def _value(node: yaml.Node) -> Section | str | None:
+    if not node.tag.startswith("tag:yaml.org,2002:") or "python/" in node.tag:
+        raise ValueError(f"line {node.start_mark.line + 1} has the unknown tag {node.tag}")
+    if isinstance(node, yaml.MappingNode):
+        return Section(node)
+    if isinstance(node, yaml.SequenceNode):
+        return yaml.serialize(node, allow_unicode=True)
+    return None if node.tag.endswith(":null") else node.value
 
 
 def find(path: Path) -> Path:
@@ -60,7 +53,7 @@ def find(path: Path) -> Path:
     return shipped.get(path.stem, path)
 
 
-def check_limits(text: str, source: object) -> None:
+def check_limits(text: str | bytes, source: object) -> None:
     """Refuse YAML that is too deep or, with its aliases expanded, too large to be settings."""
     anchors: dict[str, tuple[float, float]] = {}
     # For each open collection: its anchor, and the values and the levels within it so far.
@@ -85,7 +78,7 @@ def check_limits(text: str, source: object) -> None:
                 )
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> Section:
     """Return the mapping in a YAML file."""
     if not path.exists():
         raise FileNotFoundError(f"the config file {path} does not exist")
@@ -94,31 +87,20 @@ def read(path: Path) -> dict[str, Any]:
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"{path} is larger than the limit of 1 MiB for a config file")
     raw = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    check_limits(raw, path)
     try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}, line {line}, is not UTF-8; save the file as UTF-8") from None
-    check_limits(text, path)
-    try:
-        settings = yaml.load(text, _Loader)
+        node = yaml.compose(raw, yaml.SafeLoader)
+        settings = node and _value(node)
+    except yaml.reader.ReaderError as error:
+        line = raw.count(b"\n", 0, error.position) + 1
+        raise ValueError(
+            f"{path}, line {line}, is not UTF-8 text ({error.reason}); save the file as UTF-8"
+        ) from None
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from None
-    if not isinstance(settings, dict):
+    if not isinstance(settings, Section):
         raise ValueError(f"{path} must hold 'key: value' lines")
     return settings
-
-
-def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Lay ``changes`` over ``base``, section by section."""
-    merged = dict(base)
-    for key, value in changes.items():
-        both = isinstance(value, dict) and isinstance(base.get(key), dict)
-        merged[key] = merge(base[key], value) if both else value
-    return merged
 
 
 def check_keys(settings: dict[str, Any], known: Iterable[str], prefix: str = "") -> None:

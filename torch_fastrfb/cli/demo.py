@@ -1,11 +1,9 @@
 """``fastrfb demo``."""
 
 import os
-import sys
 from collections.abc import Sequence
-from pathlib import Path
 
-from torch_fastrfb.cli import bench, options
+from torch_fastrfb.cli import bench, options, shell
 from torch_fastrfb.cli.tour import demo
 
 
@@ -14,7 +12,7 @@ def main(argv: Sequence[str]) -> None:
     parser = options.Parser(prog="fastrfb demo")
     options.add_common(parser, "runs/demo")
     own = parser.add_function_arguments(demo, skip={"run"})
-    args = parser.parse_args(options.as_flags(parser, {}, argv))
+    args = parser.parse_args(options.as_flags(parser, [], argv))
     folder = bench.execute(demo, "demo", args, own, workers=min(2, os.cpu_count() or 1))
     print(f"Pictures: {folder / 'convergence.png'} and {folder / 'digits.png'}")
-    print(f"See it all with: {Path(sys.executable).with_name('tensorboard')} --logdir {folder}")
+    print(f"See it all with: {shell.command('tensorboard', '--logdir', folder)}")

@@ -7,11 +7,10 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer, seed_everything
-from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from torch_fastrfb import FastRFB, prox
+from torch_fastrfb import FastRFB, _run_files, prox
 from torch_fastrfb._checks import count
 from torch_fastrfb.benchmarks.harness import plots
 from torch_fastrfb.benchmarks.harness.run import Run
@@ -19,6 +18,7 @@ from torch_fastrfb.benchmarks.papers import counts as paper
 from torch_fastrfb.benchmarks.papers import lower_bound
 from torch_fastrfb.cli.gan.images import Images
 from torch_fastrfb.cli.gan.model import ImageGAN
+from torch_fastrfb.cli.logger import RunLogger
 from torch_fastrfb.lightning import ConvergenceMonitor, SampleGrid
 from torch_fastrfb.solvers import ConeProgram, Quadratic, solve
 from torch_fastrfb.vision import save_grid
@@ -84,7 +84,7 @@ def _trainer(device: str, folder: str, name: str, steps: int, every: int, *extra
         max_steps=steps,
         max_epochs=-1,
         callbacks=[ConvergenceMonitor(), *extra],
-        logger=TensorBoardLogger(folder, "tensorboard", name, default_hp_metric=False),
+        logger=RunLogger(Path(folder), name),
         log_every_n_steps=every,
         enable_checkpointing=False,
         enable_progress_bar=False,
@@ -98,7 +98,8 @@ def _digits(device: str, steps: int, folder: str) -> None:
     grid = SampleGrid(every_n_steps=250)
     trainer = _trainer(device, folder, "Minimax on digits", steps, 20, grid)
     trainer.fit(model, Images("digits"))
-    save_grid(grid.draw(trainer, model), Path(folder) / "digits.png")
+    _run_files.reserve(Path(folder), picture := Path(folder, "digits.png"))
+    save_grid(grid.draw(trainer, model), picture)
 
 
 def _dense_problem(device: str) -> ConeProgram:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from PIL import Image
 
-from torch_fastrfb._files import RUN_MARKER
+from torch_fastrfb._run_files import RUN_MARKER
 
 _NOT_PICTURES = {"BUFR", "EPS", "FITS", "GRIB", "HDF5", "IPTC", "MPEG", "WMF"}
 """Formats that Pillow recognises, but that hold other data or need another program."""

@@ -55,7 +55,11 @@ def start(
     graph: bool | None = None,
     **options: Any,
 ) -> Method:
-    """Set up the optimizer ``method``. Its rule runs in blocks if they are compiled or replayed."""
+    """Return a runner that iterates the optimizer named ``method`` from ``point``.
+
+    It steps the optimizer itself. To be compiled or replayed as a graph, it instead runs the
+    optimizer's update rule several iterations at a time, as ``solve`` does.
+    """
     kind = optimizers()[method]
     runner: Method = _Stepper(problem, lambda groups: kind(groups, **options))
     if compile or (point[0].is_cuda if graph is None else graph):

@@ -8,14 +8,18 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
+from torch_fastrfb import _run_files
 from torch_fastrfb._files import write_atomically
 
 
 class Outputs:
-    """A folder that is made, after a call of ``prepare``, only when there is something to write."""
+    """Writes into a folder, which is made only when there is something to write.
 
-    def __init__(self, folder: Path, prepare: Callable[[], None]) -> None:
-        self.folder, self.prepare = folder, prepare
+    Each file goes on the folder's list of the run's files, and ``written`` is called after it.
+    """
+
+    def __init__(self, folder: Path, written: Callable[[], None]) -> None:
+        self.folder, self.written = folder, written
         self._tables: list[str] = []
 
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -38,15 +42,18 @@ class Outputs:
         """Write one TensorBoard run per curve, under shared tags so that they overlay."""
         for label, curve in curves.items():
             folder = self.folder / "tensorboard" / label
-            for earlier in folder.glob(f"events.*.{chart}"):
+            for earlier in _run_files.listed(self.folder) & {*folder.glob(f"events.*.{chart}")}:
                 earlier.unlink()
-            with SummaryWriter(str(folder), filename_suffix=f".{chart}") as writer:
+            with _run_files.adding_events(self.folder, folder):
+                writer = SummaryWriter(str(folder), filename_suffix=f".{chart}")
+            with writer:
                 for quantity in sorted(curve.keys() - {"iteration"}):
                     for step, value in zip(curve["iteration"], curve[quantity], strict=True):
                         if value is not None:
                             writer.add_scalar(f"{chart}/{quantity}", value, step)
 
     def _write(self, name: str, content: bytes) -> None:
-        self.prepare()
         self.folder.mkdir(parents=True, exist_ok=True)
+        _run_files.reserve(self.folder, self.folder / name)
         write_atomically(self.folder / name, content)
+        self.written()

@@ -30,7 +30,7 @@ def new(name: str, settings: dict[str, Any], device: str) -> dict[str, Any]:
 
 
 def load(path: Path) -> dict[str, Any]:
-    """Read a ``results.json`` of this or an earlier release."""
+    """Read a ``results.json`` of any format up to ``FORMAT``."""
     try:
         stored = json.loads(path.read_bytes())
         version, _ = stored["format"], stored["cells"]
@@ -47,7 +47,7 @@ def key(function: Callable[..., Any], job: dict[str, Any]) -> str:
 
 
 def jsonable(value: Any) -> Any:
-    """JSON has no NaN or inf; they become null."""
+    """Return ``value`` with None for each NaN and inf, which JSON cannot hold."""
     if isinstance(value, dict):
         return {key: jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -9,14 +9,18 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
+from torch_fastrfb._memory import require_memory
 from torch_fastrfb.benchmarks.harness import results
 from torch_fastrfb.benchmarks.harness.outputs import Outputs
+
+_WORKER_BYTES = 200 * 2**20
+"""About what a process holds once it has imported torch."""
 
 
 class Run(Outputs):
     """One run of a benchmark, made of cells that are each saved as soon as they finish.
 
-    Nothing is written, and ``prepare`` is not called, before the first cell is done. So bad input
+    Nothing is written, and ``written`` is not called, before the first cell is done. So bad input
     leaves no trace, and costs no earlier run.
     """
 
@@ -27,9 +31,9 @@ class Run(Outputs):
         settings: dict[str, Any],
         device: str = "cpu",
         workers: int = 1,
-        prepare: Callable[[], None] = lambda: None,
+        written: Callable[[], None] = lambda: None,
     ) -> None:
-        super().__init__(folder, prepare)
+        super().__init__(folder, written)
         self.device, self.workers = device, workers
         self.record = results.new(name, settings, device)
 
@@ -56,11 +60,14 @@ class Run(Outputs):
         return [cells[key] for key, _ in keyed]
 
     def _compute(self, todo: list[Any]) -> Iterator[tuple[str, Any]]:
-        if self.workers == 1 or len(todo) < 2:
+        """Yield each cell's key and value as it finishes, using at most one process a cell."""
+        workers = min(self.workers, len(todo))
+        if workers < 2:
             yield from map(_call, todo)
             return
+        require_memory(workers * _WORKER_BYTES, f"running {workers} workers", remedy="use fewer")
         context = multiprocessing.get_context("spawn")
-        with context.Pool(self.workers, torch.set_num_threads, (1,)) as pool:
+        with context.Pool(workers, torch.set_num_threads, (1,)) as pool:
             yield from pool.imap_unordered(_call, todo)
 
     def save(self, complete: bool = False) -> None:

@@ -19,7 +19,7 @@ def encode(images: Tensor, columns: int) -> str:
 
 
 def figure(encoded: Mapping[str, str]) -> Figure:
-    """Stack such grids, each under its name."""
+    """Draw grids that :func:`encode` made one below the other, each under its name."""
     grids = [Image.open(io.BytesIO(base64.b64decode(each))) for each in encoded.values()]
     height = sum(10 * grid.height / grid.width + 0.3 for grid in grids)
     stacked = Figure(figsize=(10, height), layout="constrained")

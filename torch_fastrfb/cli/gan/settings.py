@@ -21,6 +21,7 @@ from torch_fastrfb.lightning import ConvergenceMonitor, SampleGrid
 from torch_fastrfb.vision.data import FOLDER_SIZE, SOURCES
 from torch_fastrfb.vision.frechet import PRETRAINED
 
+_OUT = "runs/image-gan"
 _DCGAN = "--model.network=dcgan"
 _LOCATIONS = ("data.root", "data.download")
 _LINKS = {
@@ -44,7 +45,7 @@ Train a GAN on a folder of images, or without one on scikit-learn's digits.
   --model.method NAME     the optimizer           --model.lr X
   --trainer.max_steps N   a step moves one player (20,000, or 10,000 for each)
   --config FILE           YAML of any flags, or dcgan-digits or dcgan-fashion-mnist
-  --out FOLDER            runs/dcgan, numbered if that is taken
+  --out FOLDER            runs/image-gan, numbered if that is taken
   --resume, --overwrite   go on with the run in --out, or replace it
   --save_every N          steps between checkpoints (200)
   --frechet_every N       steps between Fréchet distances (2,000), which choose best.ckpt
@@ -83,7 +84,7 @@ class CLI(LightningCLI):
         return _Parser(prog="fastrfb gan [--config FILE]", description="Train a GAN.")
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        options.add_common(parser, "runs/dcgan")
+        options.add_common(parser, _OUT)
         parser.add_argument("--save_every", type=int, default=200, help="steps between checkpoints")
         parser.add_argument("--frechet_every", type=int | None, help="0 for never")
         parser.add_argument(
@@ -96,12 +97,10 @@ class CLI(LightningCLI):
             parser.link_arguments(source, target, apply_on="instantiate")
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
-        settings, rest = options.split_config(args)
-        flags = options.as_flags(parser, settings, rest)
-        # A file that describes a model without naming its network was written for the DCGAN.
-        described = any(str(key).partition(".")[0] == "model" and settings[key] for key in settings)
-        self.config = parser.parse_args([_DCGAN, *flags] if described else flags)
-        self.folder, self.first_step = GanFolder.choose(self.config, "runs/dcgan"), 0
+        files, rest = options.split_config(args)
+        flags = options.as_flags(parser, files, rest)
+        self.config = parser.parse_args(flags)
+        self.folder, self.first_step = GanFolder.choose(self.config, _OUT), 0
         self.trained_with: dict[str, Any] = {}
         """The settings that the checkpoint to resume has recorded."""
         self.held.enter_context(self.folder.claimed())
@@ -110,7 +109,7 @@ class CLI(LightningCLI):
             self._resume(parser, flags)
         elif self.config.resume:
             # A requeued job repeats its whole command, which says what to train.
-            if not (settings or any(flag.startswith(("--data", "--model")) for flag in flags)):
+            if not (files or any(flag.startswith(("--data", "--model")) for flag in flags)):
                 raise ValueError(
                     f"{self.folder.path} holds no run to resume; check --out, or leave out --resume"
                 )
@@ -130,7 +129,7 @@ class CLI(LightningCLI):
         stored.setdefault("model", {}).setdefault("average_decay", None)  # 0.1 left out None
         if any(self.config.trainer[key] != unset for key, unset in _COUNTS.items()):
             stored["trainer"] = stored.get("trainer", {}) | _COUNTS
-        earlier = [_DCGAN, *options.as_flags(parser, stored, [])]
+        earlier = [_DCGAN, *options.as_flags(parser, [stored], [])]
         self.config = parser.parse_args(earlier + flags)
         for key, value in _complete(parser.parse_args(earlier)).items():
             fixed = key.startswith(("model.", "data.")) and key not in _LOCATIONS

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard.summary import hparams
 from tqdm.auto import tqdm
 
 from torch_fastrfb.cli.gan.scoring import CLASSIFIER_TAG, PRETRAINED_TAG
+from torch_fastrfb.cli.logger import RunLogger
 from torch_fastrfb.lightning import SampleGrid
 from torch_fastrfb.lightning.samples import tensorboards
 from torch_fastrfb.vision import tile
@@ -37,11 +37,11 @@ def _layout(scored: bool) -> dict[str, Any]:
     return {f"{number}. {title}": sections[title] for number, title in enumerate(sections, start=1)}
 
 
-class Logger(TensorBoardLogger):
+class Logger(RunLogger):
     """A logger that drops what a run logged after its checkpoint, and charts no epoch count."""
 
     def __init__(self, folder: Path, first_step: int) -> None:
-        super().__init__(folder, "", "tensorboard", default_hp_metric=False, purge_step=first_step)
+        super().__init__(folder, purge_step=first_step)
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         super().log_metrics({tag: value for tag, value in metrics.items() if tag != "epoch"}, step)
