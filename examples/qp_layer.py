@@ -16,7 +16,7 @@ from torch_fastrfb.solvers import ConeProgram, Quadratic, solve
 
 def walk(A, b, goals):
     problem = ConeProgram(A, b, cones.NonNegative(), h=Quadratic(torch.eye(2).double(), -goals))
-    return solve(problem, tol=1e-8, differentiable=True).x
+    return solve(problem, tol=1e-8).x
 
 
 def walls(turns):

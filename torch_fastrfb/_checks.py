@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -22,11 +21,15 @@ def number(
     closed: bool = False,
     why: str = "",
 ) -> float:
-    """Return ``value`` as a float if it lies in (low, high), or [low, high) when ``closed``."""
+    """Return ``value`` as a float if it lies in (low, high), or [low, high) when ``closed``.
+
+    A tensor of one entry on the CPU counts as a number, unless it requires a gradient.
+    """
     if isinstance(value, Tensor) and value.numel() == 1 and value.device.type == "cpu":
         if value.requires_grad and torch.is_grad_enabled():
-            message = f"{name} is read as a number, so no gradient will reach it; pass its .item()"
-            warnings.warn(message, stacklevel=3)
+            raise ValueError(
+                f"{name} is read as a number, so no gradient would reach it; pass its .item()"
+            )
         value = value.item()
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if is_number and (low < value < high or (closed and value == low)):

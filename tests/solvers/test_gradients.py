@@ -253,13 +253,13 @@ def test_a_prox_may_be_kept_while_its_tensors_are_trained():
             center += 3
     with pytest.raises(ValueError, match="lower <= upper"):
         Composite(eye, near, box)
-    with pytest.raises(ValueError, match="a prox has changed since the problem was built"):
-        solved(problem)
+    r = solved(problem)
+    assert [*r.x.detach(), *torch.autograd.grad(r.x[0], center)[0]] == pytest.approx([7, 7, 1, 0])
 
 
 @pytest.mark.parametrize("kind", [prox.L1, prox.SquaredL2, prox.GroupL2, prox.L2Ball, prox.Simplex])
-def test_a_weight_that_wants_a_gradient_is_warned_of(kind):
-    with pytest.warns(UserWarning, match="no gradient will reach it"):
+def test_a_weight_that_wants_a_gradient_is_refused(kind):
+    with pytest.raises(ValueError, match="no gradient would reach it"):
         kind(*leaves(0.5))
 
 
@@ -319,13 +319,15 @@ def test_a_kink_is_warned_of():
         solved(ConeProgram(-eye, 0 * eye[0], cones.NonNegative(), h=Quadratic(eye, c)))
 
 
-def test_members_without_a_solution_are_warned_of_and_get_no_gradient(system):
+def test_members_without_a_solution_must_be_left_out_of_the_loss(system):
     A, b, upper = leaves([[1], [-1]], [[3, -1], [1, -3], [3, -1]], [[9], [9], [-9]])
     h = Quadratic(torch.eye(1).double())
-    with pytest.warns(UserWarning, match=r"did not converge.*in the batch: \[1, 2\]"):
-        r = solved(ConeProgram(A, b, cones.NonNegative(), prox.Box(0.0, upper), h))
+    r = solved(ConeProgram(A, b, cones.NonNegative(), prox.Box(0.0, upper), h))
     assert r.status == ["converged", "infeasible", "infeasible"]
-    (r.x.sum() + r.objective.sum()).backward()
+    for output in (r.x, r.objective):
+        with pytest.raises(RuntimeError, match=r"did not converge.*in the batch: \[1, 2\]"):
+            output.sum().backward(retain_graph=True)
+    (r.x[r.converged].sum() + r.objective[r.converged].sum()).backward()
     assert [*b.grad.flatten(), *A.grad[:, 0]] == pytest.approx([0, -2, 0, 0, 0, 0, 0, 2], abs=1e-7)
     assert not upper.grad.any()
 
@@ -349,15 +351,30 @@ def test_what_cannot_be_differentiated_is_refused():
         solved(ConeProgram(A, forward_ad.make_dual(b.detach(), b.detach()), cones.Zero()))
     with torch.no_grad():
         A.mul_(2)
-    with pytest.raises(ValueError, match="A has changed since the problem was built"):
-        solved(problem)
+    assert torch.autograd.grad(solved(problem).x[1], b)[0].item() == pytest.approx(1 / 5)
+
+
+def test_the_gradient_is_of_the_matrix_as_it_was_in_the_forward_pass(system):
+    A, (b,) = torch.tensor([[1.0, 2]]).double(), leaves([1])
+    x = solved(ConeProgram(A, b, cones.Zero(), prox.SquaredL2())).x
+    A.mul_(2)
+    assert torch.autograd.grad(x[1], b)[0].item() == pytest.approx(2 / 5)
+
+
+def test_a_linear_system_that_does_not_converge_is_refused(monkeypatch):
+    monkeypatch.setattr(adjoint, "_DENSE_SIDE", 0)
+    A, b = leaves([[1, 2]], [1])
+    x = solved(ConeProgram(A, b, cones.Zero(), prox.SquaredL2())).x
+    monkeypatch.setattr(adjoint, "minres", lambda K, g, goal, steps: minres(K, g, goal, 1))
+    with pytest.raises(RuntimeError, match="raise max_iter"):
+        x[1].backward()
 
 
 def test_the_values_are_those_of_a_plain_solve_and_any_method_serves():
     A, b = leaves([[1, 2]], [1])
     problem = ConeProgram(A * 1, b, cones.Zero(), prox.SquaredL2())
     plain, r = (
-        solve(copy.deepcopy(problem), "fast_rfb"),
+        solve(copy.deepcopy(problem), "fast_rfb", 1e-6),
         solved(problem, method="fast_rfb", tol=1e-6),
     )
     assert torch.equal(r.x, plain.x)

@@ -31,7 +31,7 @@ def program(**changes):
 
 
 def test_limits():
-    result = solve(hard(), max_iter=47)
+    result = solve(hard(), tol=1e-6, max_iter=47)
     assert (result.status, result.iterations, result.converged) == ("max_iter", 47, False)
     assert result.history["iteration"] == [20, 40, 47]
     assert result.history["residual"][-1] > min(result.history["residual"]) == result.residual
@@ -54,14 +54,14 @@ def test_a_warm_start_is_used_and_left_unchanged():
     cold = solve(hard(), tol=1e-4)
     x0 = cold.x.clone()
     assert solve(hard(), tol=1e-4, x0=x0, y0=cold.y).iterations == 0
-    assert solve(hard(), x0=x0, y0=cold.y).iterations < solve(hard()).iterations
+    assert solve(hard(), tol=1e-6, x0=x0, y0=cold.y).iterations < solve(hard(), tol=1e-6).iterations
     same(x0, cold.x)
 
 
-def test_a_callback_can_stop_the_run_and_ctrl_c_keeps_the_point():
+def test_a_callback_can_stop_the_run_and_ctrl_c_reaches_the_caller():
     stopped = solve(hard(), callback=lambda now: now.iterations >= 60)
     assert (stopped.status, stopped.iterations) == ("stopped", 60)
-    problem, calls = hard(), iter(range(75))
+    problem, calls = hard(), iter(range(85))
     forward = problem.smooth[0].gradient
 
     def interrupted(x):
@@ -70,10 +70,11 @@ def test_a_callback_can_stop_the_run_and_ctrl_c_keeps_the_point():
         return forward(x)
 
     problem.smooth[0].gradient = interrupted
-    problem.measures = lambda point: {}
-    result = solve(problem)
-    assert (result.status, result.iterations) == ("interrupted", 60)
-    same(result.x, stopped.x)
+    seen = []
+    with pytest.raises(KeyboardInterrupt):
+        solve(problem, callback=seen.append)
+    assert seen[-1].iterations == 60
+    same(seen[-1].x, stopped.x)
 
 
 def test_progress_bar(capsys):

@@ -181,9 +181,9 @@ def test_what_a_batch_refuses():
         solve(program(A, b, c), "fast_rfb")
 
 
-def test_the_solution_carries_no_gradient_but_may_enter_autograd():
+def test_a_solution_without_a_gradient_may_enter_autograd():
     A, b, c = (T(v).requires_grad_() for v in solvable())
-    x = solve(program(A, b, c)).x
+    x = solve(program(A, b, c), differentiable=False).x
     assert not x.requires_grad
     (x @ c).backward()
     close(c.grad, x)

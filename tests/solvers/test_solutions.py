@@ -48,7 +48,9 @@ def solved(problem, *args, **options):
 def test_linear_programs_against_highs(spread, layout):
     lp = instances.linear_program(seed=3, spread=spread)
     A, b, cost = lp.A.matrix, lp.b, lp.smooth[0]
-    result = solved(ConeProgram(layout(A), b, cones.NonNegative(), prox.NonNegative(), cost))
+    result = solved(
+        ConeProgram(layout(A), b, cones.NonNegative(), prox.NonNegative(), cost), tol=1e-6
+    )
     theirs = optimize.linprog(cost.linear, A, b, method="highs")
     assert result.history["objective"][-1] == pytest.approx(theirs.fun, rel=1e-6)
     close(result.y, -torch.tensor(theirs.ineqlin.marginals), 1e-3)
@@ -296,7 +298,7 @@ def test_lipschitz_estimates_cover_a_non_normal_operator():
 def test_a_function_prox_gets_one_step_for_the_whole_tensor():
     lasso = instances.lasso()
     own = Composite(lasso.A, lasso.g, torch.nn.functional.softshrink, b=lasso.b)
-    close(solved(own).x, solved(lasso).x, 1e-5)
+    close(solved(own, tol=1e-6).x, solved(lasso, tol=1e-6).x, 1e-5)
 
 
 def test_an_operator_may_use_autograd():

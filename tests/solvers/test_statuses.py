@@ -115,7 +115,7 @@ def test_an_lp_whose_solution_is_far_out_has_not_diverged():
 @pytest.mark.parametrize("batch", [(), (3,)])
 def test_a_tolerance_below_rounding_stops_early_and_says_why(batch):
     A, b = torch.randn(10, 30), 100 * torch.randn(*batch, 10)
-    result = solve(ConeProgram(A, b, cones.Zero(), h=Quadratic(torch.eye(30))))
+    result = solve(ConeProgram(A, b, cones.Zero(), h=Quadratic(torch.eye(30))), tol=1e-6)
     assert {*result.status} == {"stalled"} if batch else result.status == "stalled"
     assert torch.as_tensor(result.iterations).max() < 5000
     assert torch.allclose(result.x, b @ torch.linalg.pinv(A).T, atol=1e-3)

@@ -19,7 +19,7 @@ _FREE_PADDING = 1 << 20
 """A padded batch may hold this many elements, or else twice as many as its tensors do."""
 _SMALL_PORTION = 1 << 18
 _ignores_shape = WeakIdKeyDictionary()
-_tables: dict[object, Tensor] = {}
+_tables: dict[object, tuple[Tensor, Tensor]] = {}
 
 
 def worthwhile(parts: Sequence[Tensor]) -> bool:
@@ -236,12 +236,18 @@ def _rows(sizes: Sequence[tuple[int, int, int]], device: torch.device) -> Sequen
 
 
 def _uploaded(rows: tuple[tuple[int, ...], ...], device: torch.device) -> Tensor:
-    """Return a small table on ``device``. It is kept, since a graph cannot repeat an upload."""
-    if (table := _tables.get((rows, device))) is None:
-        with torch.inference_mode(False):
-            table = torch.tensor(rows).to(device, non_blocking=True)
-        if type(table) is Tensor and not table.is_meta:
-            _tables[rows, device] = table
+    """Return a small table of integers on ``device``, uploading it only the first time.
+
+    The upload does not wait for the device, and a graph that captured it repeats it. Either may
+    read the host's copy later, so both copies are kept.
+    """
+    if (rows, device) in _tables:
+        return _tables[rows, device][1]
+    with torch.inference_mode(False):
+        on_host = torch.tensor(rows, device="cpu")
+        table = on_host.to(device, non_blocking=True)
+    if type(table) is Tensor and not table.is_meta:
+        _tables[rows, device] = on_host, table
     return table
 
 

@@ -75,11 +75,8 @@ class Prox(ABC):
 
     def to(self, device: torch.device | str) -> "Prox":
         """Return this prox with its tensors on ``device``."""
-        uploading = torch.device(device).type != "cpu"  # which need not wait for the device
         moved: dict[str, Tensor | Prox] = {
-            name: value.to(device, non_blocking=uploading)
-            if isinstance(value, Tensor)
-            else value.to(device)
+            name: _moved(value, device) if isinstance(value, Tensor) else value.to(device)
             for name, value in vars(self).items()
             if isinstance(value, Tensor | Prox)
         }
@@ -101,8 +98,14 @@ class Prox(ABC):
         """Return the same for the conjugate, if there is a quicker way than Moreau's."""
         return None
 
+    def _reread(self) -> None:
+        """Check this prox's tensors again, and redo whatever was computed from them."""
+        for inner in vars(self).values():
+            if isinstance(inner, Prox):
+                inner._reread()
+
     def _refuse_if_empty(self) -> None:
-        """Raise ValueError if f has no point, as only a batch's member may."""
+        """Raise ValueError if f is nowhere finite, which is allowed only within a batch."""
         for inner in vars(self).values():
             if isinstance(inner, Prox):
                 inner._refuse_if_empty()
@@ -180,6 +183,15 @@ class Indicator(Prox):
         return distance > rounding(x) * torch.linalg.vector_norm(x)
 
 
+def _moved(tensor: Tensor, device: torch.device | str) -> Tensor:
+    """Return ``tensor`` on ``device``. The caller is free to change or drop the original at once.
+
+    CUDA reads unpinned host memory before it returns, so only that upload need not be waited for.
+    """
+    read_at_once = torch.device(device).type == "cuda" and not tensor.is_pinned()
+    return tensor.to(device, non_blocking=read_at_once)
+
+
 def rounding(x: Tensor) -> float:
     """Return the relative distance within which a point counts as lying on a boundary."""
     return float(torch.finfo(x.dtype).eps ** (2 / 3))
@@ -188,7 +200,13 @@ def rounding(x: Tensor) -> float:
 def _inner(prox: Prox) -> list[Prox]:
     """Return the proxes that ``prox`` is made of."""
     wrapped = [value for value in vars(prox).values() if isinstance(value, Prox)]
-    return wrapped + vars(prox).get("cones", [])
+    return wrapped + [part for part in vars(prox).get("cones", []) if isinstance(part, Prox)]
+
+
+def tensors_of(prox: Prox) -> list[Tensor]:
+    """Return the tensors that ``prox`` and its parts hold as attributes."""
+    own = [value for value in vars(prox).values() if isinstance(value, Tensor)]
+    return own + [tensor for part in _inner(prox) for tensor in tensors_of(part)]
 
 
 def is_built_in(prox: Prox) -> bool:
@@ -199,7 +217,7 @@ def is_built_in(prox: Prox) -> bool:
 
 def reads_values(prox: Prox) -> bool:
     """Whether ``prox`` or a part of it is known to wait for the device."""
-    return prox._reads_values or any(reads_values(p) for p in _inner(prox) if isinstance(p, Prox))
+    return prox._reads_values or any(map(reads_values, _inner(prox)))
 
 
 def as_prox(prox: ProxLike, name: str = "prox") -> Prox:

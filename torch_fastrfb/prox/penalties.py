@@ -88,6 +88,9 @@ class SquaredL2(Prox):
         elif not self.center.isfinite().all():
             raise ValueError("center contains NaN or inf")
 
+    def _reread(self) -> None:
+        SquaredL2.__post_init__(self)
+
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         pull = step * self.weight
         return x - pull / (1 + pull) * self._offset(x)

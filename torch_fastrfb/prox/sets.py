@@ -31,6 +31,8 @@ class Box(Indicator):
     lower: Scalar = -math.inf
     upper: Scalar = math.inf
     separable = True
+    _crossed = False
+    """Whether some entry has no number between its bounds."""
 
     def __post_init__(self) -> None:
         self.lower, self.upper = from_numpy(self.lower), from_numpy(self.upper)
@@ -43,13 +45,16 @@ class Box(Indicator):
         if ordered.ndim != 2 or not (ordered | empty).all():  # rows may be a batch's problems
             self._refuse_if_empty()
 
+    def _reread(self) -> None:
+        Box.__post_init__(self)
+
     def _empty(self) -> Tensor:
         """Return where no number lies between the bounds."""
         lower, upper = self.lower, self.upper
         return torch.as_tensor((lower > upper) | (lower == math.inf) | (upper == -math.inf))
 
     def _refuse_if_empty(self) -> None:
-        if getattr(self, "_crossed", False):
+        if self._crossed:
             raise ValueError(
                 f"Box needs lower <= upper, with a number between them, got {self.lower} and "
                 f"{self.upper}"
@@ -183,6 +188,9 @@ class Simplex(_Ball):
             self.lower = None if self.lower is None else box.lower
             self.upper = None if self.upper is None else box.upper
 
+    def _reread(self) -> None:
+        Simplex.__post_init__(self)
+
     @property
     def _pads(self) -> bool:
         return self.lower is None and self.upper is None
@@ -269,6 +277,9 @@ class AffineSet(Indicator):
             )
         self._basis, triangle = torch.linalg.qr(A.mT)
         self._level = torch.linalg.solve_triangular(triangle.mT, b.to(A)[:, None], upper=False)
+
+    def _reread(self) -> None:
+        AffineSet.__post_init__(self)
 
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         return x - self._across(x, self._level.to(x))

@@ -1,6 +1,5 @@
 """Convex saddle-point and constrained problems: state one, and call :func:`solve`."""
 
-from torch_fastrfb import _moved
 from torch_fastrfb.solvers.problems.base import Inclusion, Saddle
 from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle, Composite, ConeProgram
 from torch_fastrfb.solvers.problems.operators import LinearOperator
@@ -21,5 +20,3 @@ __all__ = [
     "Smooth",
     "solve",
 ]
-
-_moved.serve(__name__)

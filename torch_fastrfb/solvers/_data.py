@@ -6,9 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from torch_fastrfb import _compat
 from torch_fastrfb._arrays import from_numpy
 
 Point = list[Tensor]
@@ -70,6 +68,16 @@ def unflatten(vector: Tensor, like: Sequence[Tensor]) -> Point:
     return [piece.view(part.shape) for piece, part in zip(pieces, like, strict=True)]
 
 
+def median(rows: Tensor, counted: Tensor) -> Tensor:
+    """Return a column with the lower median of each row's ``counted`` entries, or 0 if it has none.
+
+    torch's own median along a dimension raises on CUDA under deterministic algorithms.
+    """
+    counts = counted.sum(-1, keepdim=True)
+    ordered = rows.where(counted, math.inf).sort(-1).values
+    return ordered.gather(-1, (counts - 1).clamp(min=0) // 2).where(counts > 0, 0.0)
+
+
 def probe(like: Tensor, seed: int = 0) -> Tensor:
     """Return a random tensor, without reading or advancing the global random state."""
     generator = torch.Generator().manual_seed(seed)
@@ -77,22 +85,19 @@ def probe(like: Tensor, seed: int = 0) -> Tensor:
 
 
 class Given:
-    """What the user passed for a part of a problem, which a gradient must reach."""
+    """Holds the very object that the user passed for a part of a problem.
+
+    A problem computes with detached or converted copies. It comes back to this object to see
+    whether it has changed in place, and to send it a gradient.
+    """
 
     def __init__(self, value: Any) -> None:
-        self.tensor = value if isinstance(value, Tensor) and value.requires_grad else None
-        self.version = None if self.tensor is None else _compat.version(self.tensor)
-        self.dual = isinstance(value, Tensor) and forward_ad.unpack_dual(value).tangent is not None
+        self.value = value
 
-    def tracked(self, name: str, detached: Any = None) -> Tensor:
-        """Return the user's tensor if it wants a gradient, and else the problem's copy."""
-        if self.dual:
-            raise ValueError(f"solve() has no forward-mode derivative in {name}; use backward()")
-        if self.tensor is None:
-            return detached
-        if _compat.version(self.tensor) != self.version:
-            raise ValueError(f"{name} has changed since the problem was built; build it anew")
-        return self.tensor
+    def tracked(self, converted: Tensor) -> Tensor:
+        """Return the user's tensor if it requires a gradient, and else its ``converted`` copy."""
+        return self.value if getattr(self.value, "requires_grad", False) else converted
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Given, (None,)  # a graph cannot be copied
+        # An autograd graph can be neither copied nor pickled.
+        return Given, (self.value.detach() if isinstance(self.value, Tensor) else self.value,)

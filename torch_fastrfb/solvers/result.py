@@ -16,7 +16,6 @@ Status = Literal[
     "infeasible",
     "unbounded",
     "stopped",
-    "interrupted",
     "running",
 ]
 
@@ -26,13 +25,12 @@ MESSAGES: dict[Status, str] = {
     "stopped falling means an infeasible or unbounded problem, or too little precision",
     "time_limit": "time_limit came first",
     "stalled": "the residual is down to the rounding errors of this dtype, which lie above tol. "
-    "Raise tol, pass relative=True, or use float64",
+    "Raise tol, leave it out, or use float64",
     "diverged": "{} blew up. Most likely a step is too large, a given norm or Lipschitz constant "
     "too small, or the problem not convex",
     "infeasible": "the multipliers grow along a direction that proves the constraints infeasible",
     "unbounded": "x is feasible, and the objective falls without end along the certificate",
     "stopped": "the callback asked to stop",
-    "interrupted": "interrupted; this is the point of the last check",
     "running": "",
 }
 CROSSED = "a lower bound of this problem lies above its upper bound"
@@ -55,9 +53,9 @@ class Result:
             the problem does not have is NaN.
         seconds: wall time, without ``compile_seconds``.
         compile_seconds: time spent in ``torch.compile``.
-        error: what ``tol`` bounds: the residual, or with ``relative=True`` its share of the data.
-        objective: the objective at x, in which the constraints count as met. With
-            ``differentiable=True`` it is a tensor.
+        error: what ``tol`` bounds: the residual, or under a relative test its share of the data.
+        objective: the objective at x, in which the constraints count as met. It is a tensor
+            if the solve is differentiable.
         violation: the distance by which Ax − b misses its constraints.
         certificate: a unit vector that proves the status: shaped like y for ``"infeasible"`` and
             like x for ``"unbounded"``. Otherwise None.

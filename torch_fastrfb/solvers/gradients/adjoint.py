@@ -32,7 +32,9 @@ class Adjoint:
         roots: the square root of each coordinate's step, which gives the units.
         D: the derivative of the prox, which is symmetric.
         accuracy: each solution's residual, as a share of its size.
-        steps: the most iterations to take, if the systems are too large to factorise.
+        steps: if the systems are too large to factorise, the iterations after which one that is
+            still unsolved counts as singular.
+        max_iter: the most iterations for the gradient of one that is not singular.
 
     Attributes:
         sensitivity: a column with about how many residuals each solution is from the true one.
@@ -49,9 +51,10 @@ class Adjoint:
         D: Linear,
         accuracy: Tensor,
         steps: int,
+        max_iter: int,
     ) -> None:
         self.A, self.hessians, self.roots, self.D = A, hessians, roots, D
-        self.accuracy, self.steps = accuracy, steps
+        self.accuracy, self.steps, self.max_iter = accuracy, steps, max_iter
         self.sizes = list(A.matrix.shape[-2:])[::-1]
         batch, side = roots.shape
         self._dense = side <= _DENSE_SIDE and batch * side**2 <= _DENSE_ENTRIES
@@ -63,7 +66,10 @@ class Adjoint:
             answer = torch.linalg.lu_solve(*self._factors, signs[..., None])[..., 0]
             solved = torch.ones_like(accuracy, dtype=torch.bool)
         else:
-            answer, solved = self._iterate(signs, 1e-3)
+            # The user may overwrite the matrices before the backward pass multiplies by them.
+            self.A = Matrix(A.matrix.clone())
+            self.hessians = [None if H is None else Matrix(H.matrix.clone()) for H in hessians]
+            answer, solved = self._iterate(signs, 1e-3, steps)
         self.sensitivity = answer.abs().amax(1, keepdim=True)
         self.singular = ~(solved & (self.sensitivity * accuracy < _UNSURE))
         if self._dense:
@@ -71,16 +77,22 @@ class Adjoint:
             cutoff = (accuracy[rows, 0] / _UNSURE).clamp(max=1e-3)
             self._inverses = torch.linalg.pinv(matrix[rows], atol=cutoff, rtol=0 * cutoff)
 
-    def solve(self, g: Tensor) -> tuple[Tensor, bool]:
-        """Return v, by least squares where singular, and whether the others were solved."""
+    def solve(self, g: Tensor) -> Tensor:
+        """Return v for the gradient ``g``, by least squares where the system is singular."""
         g = g * self.roots
         if not self._dense:
             size = torch.linalg.vector_norm(g, dim=1, keepdim=True)
-            v, solved = self._iterate(g, self.accuracy.clamp(max=1e-4) * size)
-            return v / self.roots, bool((solved | self.singular).all())
+            for steps in sorted({self.steps, self.max_iter}):
+                v, solved = self._iterate(g, self.accuracy.clamp(max=1e-4) * size, steps)
+                if (solved | self.singular | ~size.isfinite()).all():  # GradScaler needs its inf
+                    return v.where(size.isfinite(), torch.nan) / self.roots
+            raise RuntimeError(
+                f"the linear system for the gradient of solve() did not converge in "
+                f"{self.max_iter} iterations; raise max_iter"
+            )
         v, rows = torch.linalg.lu_solve(*self._factors, g[..., None]), self.singular[:, 0]
         v[rows] = self._inverses @ g[rows, :, None]
-        return v[..., 0] / self.roots, True
+        return v[..., 0] / self.roots
 
     def _matrix(self) -> Tensor:
         """Return I − D + MᵀD."""
@@ -102,7 +114,7 @@ class Adjoint:
             parts[index] = parts[index] if H is None else H.affine(z, parts[index])
         return torch.cat(parts, -1).view_as(v).mul_(self.roots)
 
-    def _iterate(self, g: Tensor, goal: Tensor | float) -> tuple[Tensor, Tensor]:
+    def _iterate(self, g: Tensor, goal: Tensor | float, steps: int) -> tuple[Tensor, Tensor]:
         """Solve by MINRES. The system is symmetric once multiplied by D, and its y rows by −1."""
         signs = torch.ones_like(g[0])
         signs[self.sizes[0] :] = -1
@@ -111,6 +123,6 @@ class Adjoint:
             moving = self.D(v)
             return self.D(self._transposed(moving).add_(v).sub_(moving)).mul_(signs)
 
-        v, solved = minres(symmetric, signs * self.D(g), goal, self.steps)
+        v, solved = minres(symmetric, signs * self.D(g), goal, steps)
         moving = self.D(v)
         return moving + g - self._transposed(moving), solved

@@ -20,25 +20,24 @@ class Conditions:
     def __init__(self, problem: Problem) -> None:
         if not (isinstance(problem, BilinearSaddle) and problem.built_in):
             raise ValueError(
-                "differentiable=True needs a ConeProgram, Composite or BilinearSaddle with a "
-                "matrix for A, a Quadratic of matrices for a smooth term, and built-in proxes: "
-                "a gradient cannot find the tensors inside a function"
+                "solve() cannot give this problem's data a gradient, since it cannot find the "
+                "tensors inside a function. Pass differentiable=False to do without one, or state "
+                "a ConeProgram, Composite or BilinearSaddle with a matrix for A, a Quadratic of "
+                "matrices for a smooth term, and built-in proxes"
             )
         self.problem, like = problem, problem.start[0]
         self.dtype = like.dtype if like.is_mps else torch.float64
         own: Any = problem
-        for given in problem.in_proxes:
-            given.tracked("a tensor of a prox")
-        self.A = problem.given[0].tracked("A", own.A.matrix).to(self.dtype)
-        b = None if problem.b is None else problem.given[1].tracked("b", problem.b)
+        self.A = problem.given[0].tracked(own.A.matrix).to(self.dtype)
+        b = None if problem.b is None else problem.given[1].tracked(problem.b)
         self.b = 0.0 if b is None else b.to(self.dtype).nan_to_num(0, 0, 0)
         self.hessians: list[Tensor | None] = [None, None]
         self.slopes: list[Tensor | float] = [0.0, 0.0]
         for side, term in enumerate(own.smooth):
             if term is not None and term.H is not None:
-                self.hessians[side] = term.given[0].tracked("H", term.H.matrix).to(self.dtype)
+                self.hessians[side] = term.given[0].tracked(term.H.matrix).to(self.dtype)
             if term is not None and term.linear is not None:
-                self.slopes[side] = term.given[1].tracked("linear", term.linear).to(self.dtype)
+                self.slopes[side] = term.given[1].tracked(term.linear).to(self.dtype)
 
     def matrices(self) -> tuple[Matrix, list[Matrix | None]]:
         """Return A and the Hessians without their gradients."""

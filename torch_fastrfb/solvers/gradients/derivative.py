@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fastrfb.solvers._data import Point, probe
+from torch_fastrfb.solvers._data import Point, median, probe
 from torch_fastrfb.solvers.gradients.adjoint import Adjoint, Linear
 from torch_fastrfb.solvers.gradients.conditions import Conditions
 from torch_fastrfb.solvers.problems.units import Units
@@ -19,8 +19,8 @@ _KINK = 10
 _SAFETY = 2
 """The sensitivity comes from one random probe, and so may be too low."""
 _UNSOLVED = (
-    "a problem did not converge, so its gradient is zero; see the result's status. Raise max_iter "
-    "or tol, or pass relative=True"
+    "the loss uses a solution that did not converge, and so has no gradient{}; see the result's "
+    "status. Raise max_iter or tol, or leave it out of the loss, as result.x[result.converged] does"
 )
 _NOT_UNIQUE = (
     "a solution is not unique to within tol, so it has no derivative, and least squares stand in "
@@ -30,7 +30,6 @@ _ONE_SIDED = (
     "a solution is at a kink to within tol, such as an active constraint with a zero multiplier. "
     "Its gradient holds on one side at best; if a lower tol does not help, the kink is real"
 )
-_INEXACT = "the gradient's linear system did not converge, so it is inexact; raise max_iter"
 
 
 def differentiate(conditions: Conditions, units: Units, result: Any, max_iter: int) -> Any:
@@ -50,29 +49,39 @@ def differentiate(conditions: Conditions, units: Units, result: Any, max_iter: i
     with torch.no_grad():
         D, A_and_hessians = local.slope(), conditions.matrices()
         steps = min(max_iter, 1000 + 10 * int(torch.as_tensor(result.iterations).max()))
-        system = Adjoint(*A_and_hessians, local.roots, D, local.accuracy, steps)
+        system = Adjoint(*A_and_hessians, local.roots, D, local.accuracy, steps, max_iter)
         doubts = {
-            _UNSOLVED: ~solved,
             _NOT_UNIQUE: solved & system.singular,
             _ONE_SIDED: solved & ~system.singular & local.kinked(system.sensitivity),
         }
     for message, members in doubts.items():
         if members.any():
-            listed = reprlib.repr(members[:, 0].nonzero()[:, 0].tolist())
-            which = f" (in the batch: {listed})" if conditions.problem.batch else ""
-            warnings.warn(message + which, stacklevel=3)
+            warnings.warn(message + _which(conditions, members), stacklevel=3)
+
+    def refuse_the_unsolved(gradient: Tensor) -> None:
+        used = (gradient.reshape(len(solved), -1) != 0).any(1, keepdim=True)
+        if (members := used & ~solved).any():
+            raise RuntimeError(_UNSOLVED.format(_which(conditions, members)))
 
     def pull_back(gradient: Tensor) -> Tensor:
-        v, exact = system.solve(gradient.to(conditions.dtype).where(solved, 0.0))
-        if not exact:
-            warnings.warn(_INEXACT, stacklevel=1)
-        return v.where(solved, 0.0)
+        refuse_the_unsolved(gradient)
+        return system.solve(gradient.to(conditions.dtype)).where(solved, 0.0)
+
+    def weigh(gradient: Tensor) -> Tensor:
+        refuse_the_unsolved(gradient)
+        return weight * gradient
 
     x, y = local.split(_Joined.apply(images, local.join([result.x, result.y]), pull_back))
     value = (value + conditions.envelopes(local.ahead, local.steps)).view_as(objective)
     weight = (1 + 0 * objective).where(solved.view_as(objective), 0.0)  # NaN where it is unknown
-    objective = _Joined.apply(value, objective, weight.mul)
+    objective = _Joined.apply(value, objective, weigh)
     return dataclasses.replace(result, x=x.clone(), y=y.clone(), objective=objective)
+
+
+def _which(conditions: Conditions, members: Tensor) -> str:
+    """Name the problems of a batch that the column ``members`` marks."""
+    listed = reprlib.repr(members[:, 0].nonzero()[:, 0].tolist())
+    return f" (in the batch: {listed})" if conditions.problem.batch else ""
 
 
 class _Joined(torch.autograd.Function):
@@ -109,9 +118,9 @@ class _Neighbourhood:
         residual = _largest(self.join(self.resolve(self.ahead)) / self.roots - z)
         self.accuracy = (residual / _largest(u)).nan_to_num(0.0).clamp(min=least)
         # A loose bound or a huge cost makes some of u huge, and says nothing about the rest.
-        usual, fallback = (v.abs().where(v != 0, torch.nan) for v in (z, u))
-        usual = usual.nanmedian(1, keepdim=True).values
-        usual = usual.where(usual > 0, fallback.nanquantile(0, 1, keepdim=True)).nan_to_num(1.0)
+        usual = median(z.abs(), z.abs() > 0)
+        smallest = u.abs().where(u.abs() > 0, torch.inf).amin(1, keepdim=True)
+        usual = usual.where(usual > 0, smallest.nan_to_num(posinf=1.0))
         rounding = least * torch.maximum(u.abs(), usual)
         self._residual, self._doubt = residual, torch.maximum(residual, rounding)
         self.jitter = self.split(rounding * self._direction(0))

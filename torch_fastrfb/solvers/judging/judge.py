@@ -10,16 +10,21 @@ from torch import Tensor
 from torch_fastrfb.solvers._data import Point
 from torch_fastrfb.solvers.judging import certificates
 from torch_fastrfb.solvers.judging.accuracy import Accuracy
+from torch_fastrfb.solvers.judging.local_size import LocalSize
 from torch_fastrfb.solvers.judging.stalls import Stalls
 from torch_fastrfb.solvers.methods.base import Method
 from torch_fastrfb.solvers.problems import batches
 from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
+from torch_fastrfb.solvers.problems.smooth import is_quadratic
 from torch_fastrfb.solvers.problems.units import Units
 from torch_fastrfb.solvers.result import Status
 
 _PROVE_EVERY = 10
 """Checks between attempts to prove that there is no solution, and looks for a stall."""
 _BLOWN_UP = 1e20
+"""A run has diverged once its residual has grown by this factor."""
+_RELATIVE_TOL = {torch.float64: 1e-6, torch.float32: 1e-4}
+_ABSOLUTE_TOL = 1e-6
 
 
 class Ending(NamedTuple):
@@ -46,10 +51,22 @@ class Check(NamedTuple):
 
 
 class Judge:
-    """Checks the points of ``method`` on the problem as the user gave it."""
+    """Checks the points of ``method`` on the problem as the user gave it.
 
-    def __init__(self, method: Method, tol: float, relative: bool) -> None:
-        self.method, self.tol, self.relative = method, tol, relative
+    Args:
+        method: the method whose points are judged.
+        tol: the error at which a problem has converged, or None for the default.
+        relative: whether the error is the residual's share of the data, or the residual itself.
+    """
+
+    def __init__(self, method: Method, tol: float | None, relative: bool) -> None:
+        problem = method.problem
+        default = _RELATIVE_TOL[problem.start[0].dtype] if relative else _ABSOLUTE_TOL
+        self.method, self.tol, self.relative = method, default if tol is None else tol, relative
+        quadratic = isinstance(problem, BilinearSaddle) and all(
+            term is None or is_quadratic(term) for term in problem.smooth
+        )
+        self._local = LocalSize(problem) if relative and tol is None and not quadratic else None
         self.checks, self._accuracy = 0, Accuracy()
         self._earlier: Point | None = None
 
@@ -120,6 +137,8 @@ class Judge:
                 point, tangent, residual = found
                 error = torch.maximum(error, details).where(near, error)
                 rank = (self.tol / (1 + 1 / error)).where(near, rank)
+        if self._local is not None:
+            error = rank = self._local.correct(error, point, residual)
         endings = [*endings, Ending("converged", error <= self.tol)]
         return Check(point, tangent, residual, error, rank, sound, endings)
 

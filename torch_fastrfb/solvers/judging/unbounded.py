@@ -26,6 +26,7 @@ def settle(
     whole = problem.take(index) if problem.batch else problem
     constraints = copy.copy(whole)
     constraints.smooth = [None, whole.smooth[1]]
+    constraints.given_proxes = ()  # or the solve would read the whole problem's data again
     found = solve(constraints)
     point = [found.x, found.y]
     residual, objective = whole.certify(point, resolved=True)[2], whole.measures(point)["objective"]

@@ -54,6 +54,8 @@ class Method(ABC):
         self.observed: list[Tensor] = []
         self._compiled: Callable[..., Any] | None = None
         self._replayer: Replayer | None = None
+        self._host_tables: list[Tensor] = []
+        """The sources of the last block's uploads, which must outlive them."""
 
     def tune(self) -> None:  # noqa: B027
         """Choose the steps from the problem's constants as they now stand."""
@@ -102,7 +104,7 @@ class Method(ABC):
 
     def run(self, n: int) -> tuple[Point, Point]:
         """Take ``n`` iterations, and return the last two iterates."""
-        rows = []
+        rows, self._host_tables = [], []
         for _ in range(n):
             self.k += 1
             rows.append(self.schedule())
@@ -129,8 +131,10 @@ class Method(ABC):
         return previous
 
     def _table(self, rows: list[Sequence[float]]) -> Tensor:
+        """Put the scheduled numbers on the problem's device, with a row for each iteration."""
         like = self.problem.start[0]
-        return torch.tensor(rows, dtype=like.dtype).to(like.device, non_blocking=like.is_cuda)
+        self._host_tables.append(torch.tensor(rows, dtype=like.dtype, device="cpu"))
+        return self._host_tables[-1].to(like.device, non_blocking=like.is_cuda)
 
     def _compiled_blocks(self, state: Tensors, table: Tensor) -> Outcome:
         """Take an iteration for each row of ``table``, in compiled calls if that was asked for."""

@@ -130,6 +130,9 @@ def _projection(name: str, given: Map | None, like: Tensor) -> Map:
         return lambda z: z
     if not callable(given):
         raise ValueError(f"{name} must be a prox or a function of one tensor, got {given!r}")
-    function = given.to(like.device) if isinstance(given, Prox) else given
+    function = given
+    if isinstance(given, Prox):
+        given._reread()
+        function = given.to(like.device)
     check_fits(as_prox(lambda z, _: function(z)), like, name)
     return function

@@ -4,13 +4,15 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_fastrfb._precision import full_precision
 from torch_fastrfb.cones import Free
-from torch_fastrfb.prox.base import Prox, ProxLike, as_prox, check_fits
+from torch_fastrfb.prox.base import Prox, ProxLike, as_prox, check_fits, is_built_in, tensors_of
+from torch_fastrfb.prox.penalties import is_penalty
 from torch_fastrfb.solvers._data import Point, checked
 from torch_fastrfb.solvers.problems.estimates import Lipschitz
 from torch_fastrfb.solvers.problems.smooth import check_scalar, gradients
@@ -22,14 +24,49 @@ class Problem(ABC):
     batch: int | None = None
     """The number of problems, if every vector has a leading dimension for them."""
 
+    given_proxes: tuple[tuple[str, ProxLike | None], ...] = ()
+    """The user's own proxes, by name. A problem without them has nothing to read again: it was
+    derived from another, or unpickled with only its converted data."""
+
     def __init__(self, start: Point, **proxes: ProxLike | None) -> None:
-        self.start = start
-        self.proxes: list[Prox] = []
-        for part, (name, prox) in zip(start, proxes.items(), strict=True):
-            self.proxes.append(Free() if prox is None else as_prox(prox, name).to(part.device))
-            check_fits(self.proxes[-1], part, name, batch=bool(self.batch))
+        self.start, self.given_proxes = start, tuple(proxes.items())
+        self._place_proxes(**self._reread_proxes())
         self.constants: list[tuple[Lipschitz, slice]] = []
         """The Lipschitz constants in use, each with the parts of z that it is about."""
+
+    def reread(self) -> None:
+        """Check the user's data again, and redo all that was computed from them.
+
+        Every solve starts with this. Tensors' version counters would not tell when it is needed,
+        since they miss a write through ``.data`` or through NumPy.
+        """
+        if self.given_proxes:
+            self._place_proxes(**self._reread_proxes())
+
+    def _reread_proxes(self) -> dict[str, Prox | None]:
+        """Return the user's proxes by name, each brought up to date with its tensors."""
+        proxes = {name: None if p is None else as_prox(p, name) for name, p in self.given_proxes}
+        for prox in proxes.values():
+            if prox is not None:
+                prox._reread()
+        return proxes
+
+    def _place_proxes(self, **proxes: Prox | None) -> None:
+        """Set ``proxes``: one for each part of the point, on its device and checked against it."""
+        self.proxes: list[Prox] = []
+        for part, (name, prox) in zip(self.start, proxes.items(), strict=True):
+            self.proxes.append(Free() if prox is None else prox.to(part.device))
+            check_fits(self.proxes[-1], part, name, batch=bool(self.batch))
+
+    def inputs(self, point: Point) -> list[Any]:
+        """Return values through which autograd reaches every tensor that the problem depends on.
+
+        The tensors inside a user's function are reached through its value at ``point``, whose
+        parts may be set to require a gradient.
+        """
+        held = [value for prox in self.proxes for value in tensors_of(prox)]
+        pairs = zip(self.proxes, point, strict=True)
+        return held + [prox(z, 1.0) for prox, z in pairs if not is_built_in(prox)]
 
     @abstractmethod
     def operator(self, point: Point) -> Point:
@@ -58,6 +95,11 @@ class Problem(ABC):
     def unconstrained(self) -> bool:
         """Whether M is zero."""
         return all(isinstance(prox, Free) for prox in self.proxes)
+
+    def project(self, point: Point) -> Point:
+        """Return the nearest point within the constraints: each prox with almost no step."""
+        pairs = zip(self.proxes, point, strict=True)
+        return [z if is_penalty(prox) else prox(z, 1e-12) for prox, z in pairs]
 
     def total(self, terms: Tensor) -> Tensor:
         """Sum each problem's terms. For a batch, this and what follows give a column."""
@@ -152,6 +194,9 @@ class Inclusion(Problem):
         with torch.enable_grad():  # F may use autograd itself
             return [self.F(x) if x.requires_grad else self.F(x.detach()).detach()]
 
+    def inputs(self, point: Point) -> list[Any]:
+        return [*super().inputs(point), self.F(*point)]
+
 
 class Saddle(Problem):
     """min_x max_y f(x) + Φ(x, y) − g(y), for a smooth convex-concave Φ.
@@ -187,6 +232,9 @@ class Saddle(Problem):
     def operator(self, point: Point) -> Point:
         descent, ascent = gradients(self.coupling, point, [0, 1])
         return [descent, -ascent]
+
+    def inputs(self, point: Point) -> list[Any]:
+        return [*super().inputs(point), self.coupling(*(z.requires_grad_() for z in point))]
 
     def part(self, index: int, point: Point) -> Tensor:
         (gradient,) = gradients(self.coupling, point, [index])

@@ -3,16 +3,16 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
 from torch_fastrfb._precision import full_precision
 from torch_fastrfb.cones import Cone, Free, NonNegative, Product
-from torch_fastrfb.prox import AffineSet, Box, _geometry
+from torch_fastrfb.prox import Box, _geometry
 from torch_fastrfb.prox._wrappers import Masked, Rowwise
-from torch_fastrfb.prox.base import Conjugate, Indicator, Prox, ProxLike, as_prox, is_built_in
+from torch_fastrfb.prox.base import Indicator, Prox, ProxLike, as_prox, is_built_in
 from torch_fastrfb.solvers._data import Given, Point, checked
 from torch_fastrfb.solvers.problems import batches
 from torch_fastrfb.solvers.problems.base import Problem
@@ -37,7 +37,6 @@ class BilinearSaddle(Problem):
         b: a tensor shaped like Ax.
     """
 
-    @full_precision()
     def __init__(
         self,
         A: Tensor | LinearOperator,
@@ -47,9 +46,23 @@ class BilinearSaddle(Problem):
         ell: SmoothLike | None = None,
         b: Tensor | None = None,
     ) -> None:
-        self.A, self.given = as_operator("A", A), (Given(A), Given(b))
-        self.in_proxes = [*_take_up(f), *_take_up(g)]
+        self.given, self.given_proxes = (Given(A), Given(b)), (("f", f), ("g", g))
         self.smooth = [_as_smooth("h", h), _as_smooth("ell", ell)]
+        self._read()
+
+    def reread(self) -> None:
+        if self.given_proxes:
+            for term in filter(None, self.smooth):
+                term.reread()
+            self._read()
+
+    @full_precision()
+    def _read(self) -> None:
+        """Check and convert A, b and the proxes, and find out whether they make a batch."""
+        A, b = (each.value for each in self.given)
+        self.A = as_operator("A", A)
+        f, g = self._reread_proxes().values()
+        g = self._prox_of_y(g)
         if isinstance(self.A, Matrix):
             h, ell = self.smooth
             self.batch = batches.size(
@@ -63,13 +76,26 @@ class BilinearSaddle(Problem):
             if self.batch and self.A.matrix.ndim == 2:
                 self.A = Matrix(self.A.matrix, self.batch)
         if self.batch:
-            f, g = (p and batches.rowwise(as_prox(p, name)) for name, p in (("f", f), ("g", g)))
-        super().__init__([self.A.domain, self.A.range], f=f, g=g)
+            f, g = (None if prox is None else batches.rowwise(prox) for prox in (f, g))
+        self.start = [self.A.domain, self.A.range]
+        self._place_proxes(f=f, g=g)
         self.b = None if b is None else self._right_hand_side(b)
         self.constants = [(s.constant, slice(i, i + 1)) for i, s in enumerate(self.smooth) if s]
         for name, term, part in zip(("h", "ell"), self.smooth, self.start, strict=True):
             if term is not None and (self.batch or type(term) is not Smooth):
                 self._check_term(name, term, part)  # a function may need a warm start
+
+    def _prox_of_y(self, g: Prox | None) -> Prox | None:
+        """Return the prox that acts on y, given the one that the user stated the problem with."""
+        return g
+
+    def inputs(self, point: Point) -> list[Any]:
+        if not self.given_proxes:
+            return []
+        found = super().inputs(point) + [each.value for each in self.given]
+        for term, part in zip(self.smooth, point, strict=True):
+            found += [] if term is None else term.inputs(part)
+        return found if isinstance(self.A, Matrix) else [*found, self.A.forward(point[0].detach())]
 
     def _right_hand_side(self, b: Tensor) -> Tensor:
         """Check b. A row with an infinite b constrains nothing, so its multiplier stays at 0."""
@@ -204,10 +230,11 @@ class Composite(BilinearSaddle):
         h: SmoothLike | None = None,
         b: Tensor | None = None,
     ) -> None:
-        operator, in_g = as_operator("A", A), _take_up(g)
-        self.g = as_prox(g, "g").to(operator.range.device)
-        super().__init__(operator, f, self.g.conjugate(), h, b=b)
-        self.given, self.in_proxes = (Given(A), Given(b)), self.in_proxes + in_g
+        super().__init__(A, f, as_prox(g, "g"), h, b=b)
+
+    def _prox_of_y(self, g: Prox | None) -> Prox:
+        self.g = cast(Prox, g).to(self.A.range.device)
+        return self.g.conjugate()
 
     def measures(self, point: Point) -> dict[str, Tensor]:
         x, slack = point[0], self._slack(point[0])
@@ -241,9 +268,10 @@ class ConeProgram(BilinearSaddle):
         if b is None:
             raise ValueError("b must be a tensor; use zeros for Ax ∈ −K")
         self.cone = cone
-        operator = as_operator("A", A)
-        super().__init__(operator, f, _as_box(cone.dual(), operator.range), h, b=b)
-        self.given = Given(A), Given(b)
+        super().__init__(A, f, cone, h, b=b)
+
+    def _prox_of_y(self, g: Prox | None) -> Prox:
+        return _as_box(self.cone.dual(), self.A.range)
 
     def measures(self, point: Point) -> dict[str, Tensor]:
         x, y = point
@@ -253,18 +281,6 @@ class ConeProgram(BilinearSaddle):
             "feasibility": self._violation(self.cone, -slack),
             "complementarity": self.inner(y, slack).abs(),
         }
-
-
-def _take_up(prox: ProxLike | None) -> list[Given]:
-    """Return a built-in prox's tensors. They may have been written to since it was checked."""
-    if not (isinstance(prox, Prox) and is_built_in(prox)):
-        return []
-    if isinstance(prox, Conjugate):
-        return _take_up(prox.primal)
-    if isinstance(prox, Box | AffineSet):
-        with torch.enable_grad():
-            prox.__post_init__()
-    return [Given(value) for value in vars(prox).values() if isinstance(value, Tensor)]
 
 
 def _as_box(cone: Cone, like: Tensor) -> Prox:

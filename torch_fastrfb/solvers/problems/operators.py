@@ -36,6 +36,7 @@ class LinearOperator:
     """
 
     matrix: Tensor | None = None
+    _norm_is_estimated = False
 
     @full_precision()
     def __init__(
@@ -50,6 +51,7 @@ class LinearOperator:
     ) -> None:
         self.forward, self.adjoint = forward, adjoint
         self._norm = None if norm is None else number("norm", norm, 0, closed=True)
+        self._norm_is_estimated = norm is None
         self.domain = checked("x", torch.zeros(shape, dtype=dtype, device=device))
         x = probe(self.domain)
         image = checked("forward(x)", forward(x))
@@ -146,8 +148,12 @@ class Matrix(LinearOperator):
 
 
 def as_operator(name: str, A: Any) -> LinearOperator:
-    """Wrap a dense or sparse matrix, or a batch of dense ones."""
-    if isinstance(A, LinearOperator):
+    """Return a matrix, a batch of dense ones or an operator as an operator, with nothing cached."""
+    if isinstance(A, Matrix):
+        A = A.matrix
+    elif isinstance(A, LinearOperator):
+        if A._norm_is_estimated:  # the tensors inside its functions may have changed
+            A._norm = None
         return A
     M = checked(name, A)
     if M.ndim not in ((2, 3) if M.layout == torch.strided else (2,)) or not M.shape[-1]:

@@ -1,7 +1,7 @@
 """Smooth convex terms."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -28,6 +28,13 @@ class Smooth:
         self.function = function
         self.constant = Lipschitz(lambda point: [self.gradient(point[0])], lipschitz)
 
+    def reread(self) -> None:
+        """Take in any change that was made in place to the term's data."""
+
+    def inputs(self, x: Tensor) -> list[Any]:
+        """Return values through which autograd reaches every tensor that the term depends on."""
+        return [self.function(x.requires_grad_())]
+
     def gradient(self, x: Tensor) -> Tensor:
         """Return the gradient at ``x``."""
         return gradients(self.function, [x], [0])[0]
@@ -47,21 +54,30 @@ class Quadratic(Smooth):
         linear: a tensor shaped like x, one with a row for each problem of a batch, or None.
     """
 
-    @full_precision()
     def __init__(self, H: Tensor | LinearOperator | None, linear: Tensor | None = None) -> None:
         if H is None and linear is None:
             raise ValueError("Quadratic needs H, linear or both")
-        self.H = None if H is None else as_operator("H", H)
         self.given = Given(H), Given(linear)
+        self.reread()
+
+    @full_precision()
+    def reread(self) -> None:
+        H, linear = (each.value for each in self.given)
+        self.H = None if H is None else as_operator("H", H)
         domain = None if self.H is None else self.H.domain
         if isinstance(self.H, Matrix) and getattr(linear, "ndim", 0) == 1:
             domain = self.H.domain.new_empty(self.H.matrix.shape[-1])
         elif isinstance(self.H, Matrix) and self.H.matrix.ndim == 2 == getattr(linear, "ndim", 0):
-            domain = self.H.domain.expand(len(linear), -1)  # type: ignore[arg-type]
+            domain = self.H.domain.expand(len(linear), -1)
         self.adapts = self.H is None and not isinstance(linear, Tensor)
         """Whether ``linear`` came from NumPy, and so takes the problem's dtype and device."""
         self.linear = None if linear is None else checked("linear", linear, domain)
         super().__init__(self._value, 0.0 if self.H is None else _curvature(self.H))
+
+    def inputs(self, x: Tensor) -> list[Any]:
+        given = [each.value for each in self.given]
+        only_matrices = is_quadratic(self) and isinstance(self.H, Matrix | None)
+        return given if only_matrices else [*given, self.gradient(x)]
 
     def terms(self, x: Tensor) -> Tensor:
         """Return the value at ``x``, before the sum over coordinates."""

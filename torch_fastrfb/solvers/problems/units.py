@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.prox import _geometry
-from torch_fastrfb.solvers._data import Point
+from torch_fastrfb.solvers._data import Point, median
 from torch_fastrfb.solvers.problems import batches
 from torch_fastrfb.solvers.problems.bilinear import BilinearSaddle
 from torch_fastrfb.solvers.problems.equilibration import curvature_bound, equilibrate
@@ -92,7 +92,7 @@ class Units:
     def _median(self, sizes: Tensor) -> Tensor:
         rows = sizes if self.problem.batch else sizes.flatten()
         counted = rows > 1e-13 * rows.amax(-1, keepdim=True)
-        return rows.where(counted, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0.0)
+        return median(rows, counted)
 
     def _least(self, sizes: Tensor) -> Tensor:
         counted = sizes > 1e-13 * self.problem._largest(sizes)

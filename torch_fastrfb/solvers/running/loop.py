@@ -17,6 +17,7 @@ from torch_fastrfb.solvers import methods
 from torch_fastrfb.solvers._data import Point, checked
 from torch_fastrfb.solvers.gradients.conditions import Conditions
 from torch_fastrfb.solvers.gradients.derivative import differentiate
+from torch_fastrfb.solvers.gradients.detection import requires_gradient
 from torch_fastrfb.solvers.judging import unbounded
 from torch_fastrfb.solvers.judging.judge import Judge
 from torch_fastrfb.solvers.methods.base import UNROLL
@@ -30,10 +31,10 @@ from torch_fastrfb.solvers.running.runs import BatchRun, Run
 def solve(
     problem: Problem,
     method: str | type[GameOptimizer] = "auto",
-    tol: float = 1e-6,
+    tol: float | None = None,
     max_iter: int = 100_000,
     *,
-    relative: bool = False,
+    relative: bool | None = None,
     time_limit: float | None = None,
     x0: Tensor | None = None,
     y0: Tensor | None = None,
@@ -42,21 +43,23 @@ def solve(
     check_every: int | None = None,
     compile: bool = False,
     graph: bool | None = None,
-    differentiable: bool = False,
+    differentiable: bool | None = None,
     **options: Any,
 ) -> Any:
     """Solve ``problem`` on the device and in the dtype of its data, also within autocast.
 
-    Return a :class:`Result`, or for a batch a :class:`BatchResult`.
+    Return a :class:`Result`, or for a batch a :class:`BatchResult`. The problem's tensors are read
+    as they stand at this call.
 
     Args:
         problem: what to solve.
         method: ``"auto"``, an optimizer's name such as ``"fast_rfb"``, an optimizer's class, or
             the name of a primal-dual method.
-        tol: stop when the tangent residual of the problem as given is at most this.
+        tol: stop when the tangent residual of the problem as given is at most this. By
+            default the test is relative instead, at 1e-6 in float64 and 1e-4 in float32.
         max_iter: the most iterations to take.
-        relative: let ``tol`` bound that residual as a share of the data's size instead, which
-            does not depend on units and which float32 can reach.
+        relative: whether ``tol`` bounds that residual as a share of the data's size, which does
+            not depend on units. By default it does only if ``tol`` is left out.
         time_limit: the most seconds to take, looked at with each check.
         x0: a warm start.
         y0: a warm start for the multipliers.
@@ -68,8 +71,9 @@ def solve(
         graph: replay blocks of iterations from a CUDA graph, which is the default on CUDA. A
             replay runs none of the problem's Python. On other devices True replays a trace, which
             is no faster, and shows whether a problem can be captured.
-        differentiable: give x, y and the objective, which is then a tensor, gradients with
-            respect to the problem's tensors. Where a solution has no derivative, it warns.
+        differentiable: whether x, y and the objective, which is then a tensor, have gradients
+            with respect to the problem's tensors. By default they do if one of those requires a
+            gradient and autograd is recording. Where a solution has no derivative, it warns.
         **options: the method's own, such as its steps. Steps that break the method's
             convergence condition are named in a warning.
 
@@ -82,17 +86,22 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a problem such as ConeProgram, got {problem!r}")
-    tol, max_iter = number("tol", tol, 0, closed=True), count("max_iter", max_iter, 0)
+    tol = None if tol is None else number("tol", tol, 0, closed=True)
+    relative = tol is None if relative is None else flag("relative", relative)
+    max_iter = count("max_iter", max_iter, 0)
     limit = math.inf if time_limit is None else number("time_limit", time_limit, 0, closed=True)
     block = (100 if flag("compile", compile) else 20) if check_every is None else check_every
     if count("check_every", block) % UNROLL and compile:
         raise ValueError(f"with compile=True, check_every must be a multiple of {UNROLL}")
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function of a Result, got {callback!r}")
-    conditions = Conditions(problem) if flag("differentiable", differentiable) else None
+    began = time.perf_counter()
+    with full_precision():
+        problem.reread()
+        with torch.no_grad():
+            start = _start(problem, x0, y0)
+        conditions = _conditions(problem, start, differentiable)
     with torch.no_grad(), full_precision():
-        began = time.perf_counter()
-        start = _start(problem, x0, y0)
         for constant, parts in problem.constants:
             constant.forget()
             constant.estimate(start[parts])
@@ -102,9 +111,9 @@ def solve(
             raise ValueError(
                 'a batch needs method="auto" and compile=False; or loop over its problems'
             )
-        judge = Judge(runner, tol, flag("relative", relative))
+        judge = Judge(runner, tol, relative)
         # A named method with tol=0 is being asked for its iterate number max_iter.
-        keeps_best = tol > 0 or isinstance(runner, RestartedHalpern | SelfSteppedFastRFB)
+        keeps_best = tol != 0 or isinstance(runner, RestartedHalpern | SelfSteppedFastRFB)
         run = (BatchRun if problem.batch else Run)(runner, judge, began, keeps_best)
         status = run.begin(start)
         units = judge.units if conditions else None  # of the whole batch, which shrinks as it goes
@@ -116,19 +125,16 @@ def solve(
         closed = automatic and problem.built_in
         label = method if isinstance(method, str) else method.__name__
         with tqdm(total=max_iter, disable=not progress, unit="it", desc=label) as bar:
-            try:
-                while status == "running" and run.iterations < max_iter:
-                    n = block * _stretch(run.iterations) if sparser else block
-                    with torch.inference_mode() if closed else contextlib.nullcontext():
-                        status = run.advance(min(n, max_iter - run.iterations))
-                    if progress:
-                        bar.set_postfix_str(run.progress, refresh=False)
-                        bar.update(run.iterations - bar.n)
-                    stop = callback is not None and callback(run.result("running"))
-                    if status == "running" and (stop or run.seconds >= limit):
-                        status = "stopped" if stop else "time_limit"
-            except KeyboardInterrupt:
-                status = "interrupted"
+            while status == "running" and run.iterations < max_iter:
+                n = block * _stretch(run.iterations) if sparser else block
+                with torch.inference_mode() if closed else contextlib.nullcontext():
+                    status = run.advance(min(n, max_iter - run.iterations))
+                if progress:
+                    bar.set_postfix_str(run.progress, refresh=False)
+                    bar.update(run.iterations - bar.n)
+                stop = callback is not None and callback(run.result("running"))
+                if status == "running" and (stop or run.seconds >= limit):
+                    status = "stopped" if stop else "time_limit"
         result: Any = run.result("max_iter" if status == "running" else status)
 
         def find_a_point(constraints: Problem) -> Any:
@@ -142,6 +148,13 @@ def solve(
         return result
     with full_precision():
         return differentiate(conditions, units, result, max_iter)
+
+
+def _conditions(problem: Problem, start: Point, differentiable: bool | None) -> Conditions | None:
+    """Return the conditions to differentiate, or None if the result is to have no gradient."""
+    if differentiable is not None and not flag("differentiable", differentiable):
+        return None
+    return Conditions(problem) if requires_gradient(problem, start) or differentiable else None
 
 
 def _stretch(iterations: int) -> int:

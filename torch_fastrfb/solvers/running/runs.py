@@ -36,12 +36,12 @@ class _Run:
 
 
 class _Reached(NamedTuple):
-    """Replacing it is one assignment, so Ctrl-C cannot split it."""
+    """A point that the run has checked, and when."""
 
     check: Check
     iteration: int
     numbers: dict[str, float]
-    """What the host has read about it."""
+    """The check's numbers and flags, copied to the host."""
 
 
 def _numbers(check: Check) -> dict[str, Tensor]:
@@ -161,13 +161,12 @@ class Run(_Run):
         x, y = (*(part.clone() for part in check.point), None)[:2]
         assert x is not None
         measures = self.problem.measures(check.point)
-        cut_short = status in ("diverged", "interrupted")
         return Result(
             x=x,
             y=y,
             status=status,
             message=MESSAGES[status].format(self.culprit),
-            iterations=self.last.iteration if cut_short else self.iterations,
+            iterations=self.last.iteration if status == "diverged" else self.iterations,
             residual=float(check.residual),
             exact=all(prox.exact for prox in self.problem.proxes),
             history=self.history.columns,
