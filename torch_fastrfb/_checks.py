@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -68,7 +69,10 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
 
 
 def canonical(kind: str, name: object, known: Iterable[str]) -> str:
-    """Return the member of ``known`` that is ``name`` up to case, hyphens and underscores."""
+    """Return the member of ``known`` that is ``name``.
+
+    Case, Unicode form, spaces, hyphens and underscores do not count.
+    """
     known = list(known)
     for option in known:
         if _fold(option) == _fold(str(name)):
@@ -82,4 +86,5 @@ def lookup(kind: str, name: object, table: Mapping[str, T]) -> T:
 
 
 def _fold(name: str) -> str:
-    return "".join(letter for letter in name.casefold() if letter not in "-_ ")
+    folded = unicodedata.normalize("NFKD", name).casefold()
+    return "".join(letter for letter in folded if letter not in "-_ ")
