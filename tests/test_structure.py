@@ -94,7 +94,6 @@ print(*sys.modules)
         "optim.methods.wrapper.Reflected",
         "optim.adam.AdamScaling",
         "optim.rule.record",
-        "cli.gan.main",
     ],
 )
 def test_earlier_paths_still_lead_to_their_objects(path):

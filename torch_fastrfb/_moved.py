@@ -35,7 +35,6 @@ NAMES = {
     "optim.rule.record": "_legacy.names",
     "lightning.gan._blend": "_legacy.names",
     "lightning.swap._SaveIterate": "_legacy.names",
-    "cli.gan.main": "cli.gan.command",
     **{
         f"optim.methods.reflected.{name}": "optim.methods.forward_backward"
         for name in ("FRB", "PFBF", "RFB", "OffsetState", "PastState")
