@@ -11,7 +11,7 @@ from PIL import Image
 from torchvision.datasets import ImageFolder
 
 from tests.games import close, same
-from torch_fastrfb.vision import cache, folder, load_images
+from torch_fastrfb.vision import cache, folder, load_images, save_grid
 from torch_fastrfb.vision.data import ImageSet
 
 RAMP = np.tile(np.linspace(0, 1, 16), (16, 1))
@@ -98,7 +98,7 @@ def test_the_cache_is_reused_until_an_image_changes():
     third = opened()
     same(third[torch.tensor([1])], first[torch.tensor([0])])
     assert third.fingerprint != first.fingerprint
-    assert list(cache.location().iterdir()) == [third.pixels.path]
+    assert {path.stem for path in cache.location().iterdir()} == {third.pixels.path.stem}
 
 
 def test_a_few_unreadable_files_are_named_and_skipped():
@@ -130,3 +130,30 @@ def test_what_it_cannot_read_gets_a_remedy(name, root, remedy):
     Path(name).write_bytes(b"not an image")
     with pytest.raises(ValueError, match=remedy):
         load_images("folder", root, 8)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes")
+def test_only_their_owner_can_read_new_and_existing_caches():
+    def open_to_others():
+        paths = cache.location(), *cache.location().iterdir()
+        return [path for path in paths if path.stat().st_mode & 0o077]
+
+    put("r/1.png")
+    ImageSet("folder", "r", 8, False, False)
+    assert not open_to_others()
+    (other := cache.location() / "other.bin").touch()
+    other.chmod(0o644), cache.location().chmod(0o755)
+    assert not ImageSet("folder", "r", 8, False, False).pixels.decoded
+    assert not open_to_others()
+
+
+def test_a_failed_save_spares_the_picture_that_it_would_replace(monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    for shade in (0, 1):
+        save_grid(torch.full((1, 8, 8), float(shade)), "grid.PNG")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="as it was"):
+        save_grid(torch.zeros(1, 8, 8), "grid.PNG")
+    assert Image.open("grid.PNG").getextrema() == (255, 255)

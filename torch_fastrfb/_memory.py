@@ -15,7 +15,7 @@ def require_memory(
     device = torch.device(device)
     if device.type == "cuda" and torch.cuda.is_available():
         total = torch.cuda.get_device_properties(device).total_memory
-    elif find_spec("psutil") is None:  # make gpu runs without the declared packages
+    elif find_spec("psutil") is None:  # make gpu uses a machine's own Python, which may lack it
         return
     else:
         import psutil

@@ -3,8 +3,10 @@ import shutil
 import struct
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+import yaml
 from PIL import Image
 
 from tests.cli.test_bench import refused
@@ -158,13 +160,28 @@ def test_resume_keeps_the_saved_settings(capsys):
 
 
 @pytest.mark.parametrize(
-    "folder", ["run-format-1", "run-optimizer-format-2", "run-optimizer-format-3"]
+    ("folder", "network", "method"),
+    [
+        ("run-format-1", "dcgan", "FastRFBAdam"),
+        ("run-optimizer-format-2", "dcgan", "ReflectedAdam"),
+        ("run-optimizer-format-3", "plain", "ReflectedSOAP"),
+        ("run-optimizer-format-4", "plain", "ReflectedSOAP"),
+    ],
 )
-def test_a_run_folder_of_an_earlier_release_resumes(folder):
+def test_a_stored_run_samples_exports_and_resumes_as_what_it_was(folder, network, method):
     fixtures = Path(__file__).parents[1] / "fixtures"
     shutil.copytree(fixtures / folder, "run")
+    assert main(["sample", "run", "--n=1", "--out=drawn"]) == main(["export", "run"]) == 0
+    noise = torch.randn(1, 4, generator=torch.Generator().manual_seed(0))
+    exported = torch.export.load("run/generator.pt2").module()
+    drawn = torch.tensor(np.array(Image.open("drawn/0-00000.png"))) / 127.5 - 1
+    close(drawn, exported(noise)[0, 0], 1 / 255)
+    assert any("running_mean" in name for name in exported.state_dict()) == (network == "dcgan")
+
     assert main(["gan", "--out=run", "--resume", "--trainer.max_steps=8"]) == 0
+    model = yaml.safe_load(Path("run/config.yaml").read_text())["model"]
+    assert (model["network"], model["method"]) == (network, method)
     expected = torch.load(fixtures / f"{folder}-at-step-8.pt")
     for name, value in weights("run").items():
-        if not name.startswith("average"):  # which then kept the untrained weights for too long
+        if not name.startswith("average"):  # formats 1 and 2 weighed the first steps differently
             close(value, expected[name], 1e-4)

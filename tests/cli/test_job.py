@@ -2,6 +2,7 @@
 
 import io
 import re
+import shlex
 import shutil
 import struct
 import subprocess
@@ -46,8 +47,8 @@ def test_the_whole_job(network, capsys):
     printed = capsys.readouterr()
     assert "12 images (8×8, colour)" in printed.out
     assert "skipped: .txt files (1)" in printed.out
-    assert "7/7" in printed.err
-    assert "loss/discriminator" in printed.err
+    assert "7/7" in printed.out
+    assert "loss/discriminator" in printed.out
     events = EventAccumulator("run/tensorboard").Reload()
     assert {"real", "samples"} <= {*events.Tags()["images"]}
     assert [event.step for event in events.Scalars("frechet_distance")] == [3, 6]
@@ -302,8 +303,8 @@ def test_output_under_a_windows_code_page(monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1251"))
     assert main(TINY) == 0
     print("ε ≤ β₁", flush=True)
-    assert b"(8x8, grey)" in stream.buffer.getvalue()
-    assert b"epsilon <= beta1" in stream.buffer.getvalue()
+    assert rb"(8\xd78, grey)" in stream.buffer.getvalue()
+    assert rb"\u03b5 \u2264 \u03b2\u2081" in stream.buffer.getvalue()
 
 
 @pytest.mark.parametrize("name", ["mobilenetv3_small_050", "test_vit"])
@@ -351,3 +352,30 @@ def test_an_image_that_changed_its_class_is_refused(capsys):
     assert "other images" in refused(
         capsys, "gan", "--out=run", "--resume", "--trainer.max_steps=9"
     )
+
+
+def test_classes_match_in_any_unicode_form_and_the_printed_command_runs(capsys):
+    composed, decomposed = "caf\u00e9", "cafe\u0301"
+    Path("photos").mkdir(), photos(f"photos/{decomposed}"), photos("photos/tea")
+    assert main([*SMALL, "--data.root=photos", "--data.classes=true", "--out=it's mine"]) == 0
+    printed = shlex.split(capsys.readouterr().out.rpartition("Draw images with:")[2])
+    assert main([*printed[1:], "--class", composed.upper(), "--n=1", "--out=drawn"]) == 0
+    assert [path.name for path in Path("drawn").iterdir()] == [f"0-00000-{composed}.png"]
+    Path("photos", decomposed).rename(f"photos/{composed}")
+    assert main(["gan", "--out=it's mine", "--resume", "--trainer.max_steps=8"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--data.size=4096", "--data.batch_size=1000000"], "a batch of 1000000"),
+        (["--model.latent_dim=1000000000000"], "GiB of memory"),
+        (["--data.size=9"], "must be even"),
+        (["--model.lr=-1"], "lr must be"),
+    ],
+)
+def test_a_job_that_cannot_run_is_refused_before_decoding(flags, message, capsys, monkeypatch):
+    photos("photos")
+    monkeypatch.setattr(decoding, "decode_all", lambda *_: pytest.fail("decoded"))
+    assert message in refused(capsys, *SMALL, "--data.root=photos", *flags)
+    assert [path.name for path in Path().iterdir()] == ["photos"]

@@ -1,11 +1,9 @@
 """The ``fastrfb`` command."""
 
 import argparse
-import codecs
 import importlib
 import io
 import sys
-import unicodedata
 from collections.abc import Sequence
 
 from torch_fastrfb import __version__, _compat
@@ -19,29 +17,14 @@ _COMMANDS = {
     "demo": "a short tour, with pictures and TensorBoard logs",
 }
 _MISTAKES = ValueError, OSError, MemoryError, FloatingPointError, ImportError, CompileError
-_PLAIN = {"≤": "<=", "≥": ">=", "×": "x", "−": "-", "–": "-", "±": "+-", "‖": "||", "·": "*"}
-
-
-def _spell_out(error: UnicodeError) -> tuple[str, int]:
-    """Replace what a stream cannot encode by ASCII that reads alike."""
-    assert isinstance(error, UnicodeEncodeError)
-
-    def plain(letter: str) -> str:
-        bare = unicodedata.normalize("NFKD", letter).encode("ascii", "ignore").decode()
-        name = unicodedata.name(letter, "?").lower()
-        return _PLAIN.get(letter) or bare or (name.split()[-1] if "greek" in name else "?")
-
-    return "".join(map(plain, error.object[error.start : error.end])), error.end
-
-
-codecs.register_error(__name__, _spell_out)
+_RESUMABLE = ("gan", "bench", "demo")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. A mistake of the user's ends it with one line and a non-zero status."""
     for stream in (sys.stdout, sys.stderr):  # a pipe on Windows has a code page without ≤ or ×
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors=__name__)
+            stream.reconfigure(errors="backslashreplace")
     argv = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser("fastrfb", description="Each command has its own --help.")
     parser.add_argument("--version", action="version", version=__version__)
@@ -53,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         module = "gan.command" if command == "gan" else command
         return importlib.import_module(f"{__name__}.{module}").main(argv[1:]) or 0
     except KeyboardInterrupt:
-        print("fastrfb: interrupted; add --resume to go on from what was saved", file=sys.stderr)
+        advice = "; add --resume to go on from what was saved" if command in _RESUMABLE else ""
+        print(f"fastrfb: interrupted{advice}", file=sys.stderr)
         return 130
     except Exception as error:
         if not (isinstance(error, _MISTAKES) or _compat.is_out_of_memory(error)):

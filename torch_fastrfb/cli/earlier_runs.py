@@ -1,6 +1,7 @@
 """Migrations for the run folders that earlier releases stored."""
 
 from pathlib import Path
+from typing import Any
 
 from torch_fastrfb.benchmarks.harness import results
 
@@ -47,3 +48,9 @@ def written_files(folder: Path) -> set[Path]:
         if (folder / "last.ckpt").exists():  # gan --overwrite left a benchmark's files in place
             patterns += _GAN_FILES
     return {path for pattern in patterns for path in folder.glob(pattern) if path.is_file()}
+
+
+def complete_settings(stored: dict[str, Any]) -> dict[str, Any]:
+    """Add to a run's ``config.yaml`` the model's settings that its release did not record."""
+    implied = {"network": "dcgan", "average_decay": None, "alternating": False}
+    return stored | {"model": implied | (stored.get("model") or {})}

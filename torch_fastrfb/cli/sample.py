@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -62,12 +63,20 @@ def main(argv: Sequence[str]) -> None:
         save_grid(tile(images, args.interpolate), out)
     else:
         for index, image in enumerate(images):
-            label = re.sub(r"\W", "-", f"-{classes[inputs[1][index]]}") if classes else ""
+            label = f"-{_in_a_file_name(classes[inputs[1][index]])}" if classes else ""
             save_grid((image + 1) / 2, out / f"{args.seed}-{index:05}{label}.png")
     print(f"Wrote {n} images to {out}")
 
 
+def _in_a_file_name(name: str) -> str:
+    """Return a class's name with a hyphen for anything but letters and digits."""
+    return re.sub(r"\W", "-", unicodedata.normalize("NFC", name))
+
+
 def _arcs(noise: Tensor, frames: int) -> Tensor:
-    """Join the ends of each row by a quarter of a circle, on which noise stays standard normal."""
+    """Make each row of ``frames`` noise vectors turn from its first vector into its last.
+
+    The path is a quarter of a circle, on which noise stays standard normal.
+    """
     rows, angles = noise.unflatten(0, (-1, frames)), torch.linspace(0, math.pi / 2, frames)[:, None]
     return (rows[:, :1] * angles.cos() + rows[:, -1:] * angles.sin()).flatten(0, 1)

@@ -18,7 +18,10 @@ from torch_fastrfb.vision.folder import Found
 Pixels = NDArray[np.uint8]
 _BACKGROUND = (128, 128, 128, 255)
 """What shows through transparency: on grey, both black and white shapes stay visible."""
-_CHUNK, _TOLERATED = 256, 0.1
+_CHUNK = 256
+"""How many decoded images may wait to be taken."""
+_TOLERATED = 0.1
+"""The share of a folder's files that may be unreadable."""
 _ORIENTATION = ExifTags.Base.Orientation
 
 
@@ -104,7 +107,7 @@ def usual_side(found: Found) -> int | None:
 
 
 class _Range(ValueError):
-    """Nothing says which of a file's values is white."""
+    """A file's values lie outside its format's usual range, so that white is not known."""
 
 
 def _eight_bits(image: Image.Image) -> Image.Image:

@@ -51,7 +51,7 @@ class Found:
     skipped: Counter[str] = field(default_factory=Counter)
 
     def remarks(self) -> str:
-        """Say what was passed over, as the end of a sentence."""
+        """Return a clause that counts the skipped files and folders by kind, or "" if none."""
         remedies = {f"{suffix} files": f": {remedy}" for suffix, remedy in _REMEDIES.items()}
         counts = self.skipped.most_common()
         kinds = ", ".join(f"{kind} ({number:,}{remedies.get(kind, '')})" for kind, number in counts)
@@ -59,6 +59,7 @@ class Found:
 
 
 def _readable() -> set[str]:
+    """Return the suffixes of the picture formats that the installed Pillow opens."""
     with contextlib.suppress(ImportError):
         importlib.import_module("pillow_heif").register_heif_opener()
     formats = Image.registered_extensions()

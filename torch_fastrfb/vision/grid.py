@@ -1,10 +1,13 @@
 """Many images as one picture."""
 
+import io
 import math
 from pathlib import Path
 
 from torch import Tensor
 from torch.nn import functional
+
+from torch_fastrfb._files import write_atomically
 
 
 def tile(images: Tensor, columns: int | None = None) -> Tensor:
@@ -20,8 +23,14 @@ def tile(images: Tensor, columns: int | None = None) -> Tensor:
 
 
 def save_grid(grid: Tensor, path: str | Path) -> None:
-    """Write the result of :func:`tile` as an image file."""
+    """Write the result of :func:`tile` as an image file. A failure spares the file it replaces."""
     from PIL import Image
 
     pixels = (grid.nan_to_num() * 255).round().byte().permute(1, 2, 0).squeeze(2)
-    Image.fromarray(pixels.numpy()).save(path)
+    picture, path = Image.fromarray(pixels.numpy()), Path(path)
+    if path.exists():
+        content = io.BytesIO()
+        picture.save(content, Image.registered_extensions().get(path.suffix.lower()))
+        write_atomically(path, content.getbuffer())
+    else:
+        picture.save(path)  # which does not wait for the disk, as sample may write thousands

@@ -1,7 +1,7 @@
 """Small convolutional networks without BatchNorm, for any even size.
 
-They have one convolution at each side. Residual blocks, as in R3GAN, learnt much less in the same
-minutes on a CPU, and at times saturated.
+They have one convolution at each resolution. Residual blocks, as in R3GAN, learn much less in the
+same time on a CPU, and can saturate.
 """
 
 import torch
@@ -24,7 +24,7 @@ def _levels(size: int, width: int) -> list[tuple[int, int]]:
 
 
 class _Activation(nn.Module):
-    """Give each pixel's features unit size (Karras et al., 2018), whatever the depth."""
+    """Scale each pixel's features to a mean square of 1 (Karras et al., 2018), then leaky ReLU."""
 
     def forward(self, x: Tensor) -> Tensor:
         x = x.contiguous(memory_format=torch.channels_last)
@@ -33,7 +33,10 @@ class _Activation(nn.Module):
 
 @torch.no_grad()
 def _doubling(inputs: int, outputs: int, side: int) -> nn.Module:
-    """Return a convolution up to ``side``. It starts bilinear, which draws no chequerboard."""
+    """Return a transposed convolution that doubles its input's side, to ``side``.
+
+    It starts as bilinear interpolation, so that a new generator draws no chequerboard.
+    """
     layer = nn.ConvTranspose2d(inputs, outputs, 4, 2, 1, output_padding=side % 2)
     taps = torch.tensor([1, 3, 3, 1]) / 4
     layer.weight.copy_(torch.randn(inputs, outputs, 1, 1) * inputs**-0.5 * taps.outer(taps))
@@ -42,7 +45,7 @@ def _doubling(inputs: int, outputs: int, side: int) -> nn.Module:
 
 @torch.no_grad()
 def _pixels(inputs: int, channels: int) -> nn.Module:
-    """Draw 2×2 pixels at each place, which start alike."""
+    """Return the last layer, which draws 2×2 pixels at each position. The four start equal."""
     layer = nn.Conv2d(inputs, 4 * channels, 3, 1, 1)
     layer.weight.copy_(layer.weight[::4].repeat_interleave(4, 0))
     nn.init.zeros_(layer.bias)  # type: ignore[arg-type]
@@ -113,7 +116,10 @@ class PlainDiscriminator(nn.Module):
 
 
 def _spread(x: Tensor) -> Tensor:
-    """Return each image's group's mean deviation. A short last group borrows from the first."""
+    """Return, for each image, the standard deviation within its group, averaged over the features.
+
+    A group is ``_GROUP`` neighbours in the batch. The first images fill up a short last group.
+    """
     n = len(x)
     groups = x[torch.arange(n + -n % _GROUP, device=x.device) % n].unflatten(0, (-1, _GROUP))
     variances = (groups - groups.mean(1, True)).float().square().mean(1)  # var() is slow on a CPU

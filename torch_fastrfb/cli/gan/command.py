@@ -9,13 +9,14 @@ from contextlib import ExitStack
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessRaisedException
 
-from torch_fastrfb._memory import require_memory
-from torch_fastrfb.cli.gan import saving, watching
+from torch_fastrfb.cli import shell
+from torch_fastrfb.cli.gan import memory, saving, watching
 from torch_fastrfb.cli.gan.settings import CLI
 
 
 def main(argv: Sequence[str]) -> int:
     """Train, leaving ``last.ckpt``, ``samples.png``, ``config.yaml`` and TensorBoard events."""
+    # These are Lightning's advice to the author of a script, which a user here cannot act on.
     warnings.filterwarnings(
         "ignore", ".*(`val_dataloader`|LeafSpec|logging interval|args parameter is intended)"
     )
@@ -25,7 +26,7 @@ def main(argv: Sequence[str]) -> int:
             return _train(CLI(argv, held))
     except MisconfigurationException as error:
         raise ValueError(str(error)) from None
-    except ProcessRaisedException as error:
+    except ProcessRaisedException as error:  # a spawned rank's error, as a traceback's text
         kind, _, message = str(error).strip().splitlines()[-1].partition(": ")
         if kind not in ("ValueError", "OSError", "FloatingPointError"):
             raise
@@ -33,12 +34,9 @@ def main(argv: Sequence[str]) -> int:
 
 
 def _train(cli: CLI) -> int:
+    """Run the fit that ``cli`` has set up, and return the command's exit status."""
     trainer, folder, data = cli.trainer, cli.folder, cli.datamodule
-    pixels = data.batch_size * data.size**2
-    activations, device = 20 * pixels * cli.config.model.width, trainer.strategy.root_device
-    require_memory(activations, f"a batch of {data.batch_size}", device)
-    weights = sum(param.numel() for param in cli.model.parameters())
-    require_memory(40 * weights + activations, "this network with its optimizer", device)
+    memory.check(cli.config, cli.model, data.size, trainer.strategy.root_device)
     model, limit = cli.config.model, cli.config.trainer.max_steps
     cli.refuse_changes()
     if 0 < limit <= cli.first_step:
@@ -61,13 +59,13 @@ def _train(cli: CLI) -> int:
                 raise KeyboardInterrupt from None
             raise
         if received:
-            again = f"fastrfb gan --out {folder.path} --resume"
+            again = shell.command("fastrfb", "gan", "--out", folder.path, "--resume")
             trainer.print(f"fastrfb: stopped and saved; go on with: {again}", file=sys.stderr)
             return 128 + received[0]
     if not (trainer.is_global_zero and folder.checkpoint.exists()):
         return 0
     print(f"Results are in {folder.path}")
     saving.print_best(folder.best)
-    print(f"See the curves with: tensorboard --logdir {folder.path}")
-    print(f"Draw images with:    fastrfb sample {folder.path}")
+    print(f"See the curves with: {shell.command('tensorboard', '--logdir', folder.path)}")
+    print(f"Draw images with:    {shell.command('fastrfb', 'sample', folder.path)}")
     return 0

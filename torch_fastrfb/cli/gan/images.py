@@ -1,6 +1,7 @@
 """The data of ``fastrfb gan``, described by plain values so that YAML can set them."""
 
 import math
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -60,10 +61,11 @@ class Images(LightningDataModule):
         return state | {"batch_size": self.batch_size, "flip": self.flip, "sizes": self._sizes()}
 
     def _sizes(self) -> list[int]:
-        """Count the images of each class. An image can change class and keep its place."""
+        """Count each class's images. The fingerprint misses a move into the next class."""
         return self.images.labels.bincount().tolist() if self.class_names else []
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a checkpoint's place in the data, or refuse if its images were others."""
         if "fingerprint" not in state_dict and self.from_a_folder:
             warnings.warn(
                 "this run kept no record of its images, so make sure that they are these "
@@ -76,8 +78,9 @@ class Images(LightningDataModule):
                 images = ImageSet(*self._arguments, selection)
         if wanted == images.fingerprint:
             self.images = images
-        classes = state_dict.get("classes", []), state_dict.get("sizes", self._sizes())
-        if wanted != images.fingerprint or classes != (self.class_names, self._sizes()):
+        same_names = _composed(state_dict.get("classes", [])) == _composed(self.class_names)
+        same_sizes = state_dict.get("sizes", self._sizes()) == self._sizes()
+        if not (wanted == images.fingerprint and same_names and same_sizes):
             raise ValueError(
                 f"this run trained on other images than these {self.images.summary}. Point "
                 "data.root at the original ones, or start a new run"
@@ -85,8 +88,13 @@ class Images(LightningDataModule):
         self.order = {key: state_dict[key] for key in self.order}
 
 
+def _composed(names: list[str]) -> list[str]:
+    """Return names in one Unicode form, since a copy between systems may change a folder's."""
+    return [unicodedata.normalize("NFC", name) for name in names]
+
+
 def default_source(root: str | None) -> str:
-    """Name the source that a root, or the lack of one, stands for."""
+    """Return the source to use if none is named: a folder if there is a root, or the digits."""
     return "digits" if root is None else "folder"
 
 

@@ -12,9 +12,9 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from torch_fastrfb._checks import canonical, count, unknown
-from torch_fastrfb.cli import config, options
+from torch_fastrfb.cli import config, earlier_runs, options
 from torch_fastrfb.cli.folder import GanFolder
-from torch_fastrfb.cli.gan import saving, scoring, watching
+from torch_fastrfb.cli.gan import memory, saving, scoring, watching
 from torch_fastrfb.cli.gan.images import Images, default_source
 from torch_fastrfb.cli.gan.model import NETWORKS, ImageGAN, own_average, recipe
 from torch_fastrfb.lightning import ConvergenceMonitor, SampleGrid
@@ -22,15 +22,17 @@ from torch_fastrfb.vision.data import FOLDER_SIZE, SOURCES
 from torch_fastrfb.vision.frechet import PRETRAINED
 
 _OUT = "runs/image-gan"
-_DCGAN = "--model.network=dcgan"
 _LOCATIONS = ("data.root", "data.download")
+"""The settings of the data that a resumed run may change."""
 _LINKS = {
     "model.classes": "data.class_names",
     "model.images": "data.count",
     "model.size": "data.size",
     "model.channels": "data.channels",
 }
+"""The model's arguments that are read from the loaded data, and have no flag."""
 _COUNTS = {"max_steps": -1, "max_epochs": None}
+"""The Trainer's limits on a run's length, each with the value that means no limit."""
 _TIME_UNITS = ("weeks", "days", "hours", "minutes", "seconds", "milliseconds", "microseconds")
 _HELP = """\
 usage: fastrfb gan [--data.root FOLDER] [--config FILE] [flags]
@@ -122,18 +124,19 @@ class CLI(LightningCLI):
             raise ValueError("the digits would ignore data.root; start a run with source folder")
         _complete(self.config)
         _check(self.config)
+        memory.check_before_loading(self.config)
 
     def _resume(self, parser: Any, flags: list[str]) -> None:
-        """Lay the flags over the run's own settings, of which they may not change the model's."""
-        stored = config.read(self.folder.config)
-        stored.setdefault("model", {}).setdefault("average_decay", None)  # 0.1 left out None
+        """Apply the flags to the run's stored settings, refusing another model or other data."""
+        stored = earlier_runs.complete_settings(config.read(self.folder.config))
         if any(self.config.trainer[key] != unset for key, unset in _COUNTS.items()):
-            stored["trainer"] = stored.get("trainer", {}) | _COUNTS
-        earlier = [_DCGAN, *options.as_flags(parser, [stored], [])]
+            stored["trainer"] = (stored.get("trainer") or {}) | _COUNTS
+        earlier = options.as_flags(parser, [stored], [])
         self.config = parser.parse_args(earlier + flags)
+        wanted = _complete(self.config)
         for key, value in _complete(parser.parse_args(earlier)).items():
             fixed = key.startswith(("model.", "data.")) and key not in _LOCATIONS
-            if fixed and _complete(self.config)[key] != value:
+            if fixed and wanted[key] != value:
                 raise ValueError(
                     f"{self.folder.config} has {key} = {value}, which --resume cannot change"
                 )
@@ -168,7 +171,9 @@ class CLI(LightningCLI):
         score_every, features = self.config.frechet_every, self.config.frechet_features
         scorer = scoring.Scorer(score_every, features, asked=score_every != usual)
         own_bar = "ProgressBar" in str(given.callbacks)
-        bar = [] if own_bar or given.enable_progress_bar is False else [watching.Bar()]
+        bar = (
+            [] if own_bar or given.enable_progress_bar is False else [watching.Bar(refresh_rate=10)]
+        )
         self.trainer_defaults["callbacks"] = [
             ConvergenceMonitor(),
             grid,
@@ -190,7 +195,7 @@ class CLI(LightningCLI):
         for key in ("out", "resume", "overwrite"):
             settings.pop(key)
         plain = yaml.safe_load(self.parser.dump(settings, skip_none=True, skip_validation=True))
-        plain["model"].setdefault("average_decay", None)
+        plain["model"].setdefault("average_decay", None)  # left out, it would mean auto
         return yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
 
 
@@ -229,7 +234,7 @@ def _complete(settings: Any) -> Any:
 
 
 def _check(settings: Any) -> None:
-    """Catch what Lightning would meet with a traceback, or only in mid-run."""
+    """Refuse settings on which Lightning would fail with a traceback, or only in mid-run."""
     count("save_every", settings.save_every)
     count("frechet_every", settings.frechet_every, 0)
     scoring.check_features(settings.frechet_features)

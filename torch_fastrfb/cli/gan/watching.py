@@ -1,7 +1,6 @@
 """What a run shows while it trains: the progress bar and TensorBoard."""
 
 import errno
-import math
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,9 +9,9 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.callbacks.progress.tqdm_progress import convert_inf
 from torch.utils.tensorboard.summary import hparams
-from tqdm.auto import tqdm
 
 from torch_fastrfb.cli.gan.scoring import CLASSIFIER_TAG, PRETRAINED_TAG
 from torch_fastrfb.cli.logger import RunLogger
@@ -22,7 +21,10 @@ from torch_fastrfb.vision import tile
 
 
 def _layout(scored: bool) -> dict[str, Any]:
-    """Lay out a chart for each curve, since TensorBoard gives all curves of a run one colour."""
+    """Return the layout of TensorBoard's Custom Scalars tab.
+
+    Each curve has a chart of its own, since TensorBoard gives all curves of a run one colour.
+    """
 
     def charts(title: str, quantity: str, *parts: str) -> dict[str, Any]:
         parts = parts or ("generator", "discriminator")
@@ -103,41 +105,24 @@ class Board(Callback):
             pl_module.log(f"discriminator_score/{name}", score)
 
 
-class Bar(ProgressBar):
-    """One bar for the whole run, with the losses."""
+class Bar(TQDMProgressBar):
+    """Lightning's bar, counting the whole run's steps, since an epoch may be a single batch."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._enabled = True
-        self._bar: Any = None
-
-    def enable(self) -> None:
-        self._enabled = True
-
-    def disable(self) -> None:
-        self._enabled = False
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        total = trainer.estimated_stepping_batches
-        if self._enabled:
-            known = total if 0 < total < math.inf else None
-            self._bar = tqdm(
-                total=known, initial=trainer.global_step, unit=" steps", mininterval=0.5
-            )
+    def on_train_start(self, *_: Any) -> None:
+        super().on_train_start()
+        bar = self.train_progress_bar
+        bar.total = convert_inf(self.trainer.estimated_stepping_batches)
+        bar.initial = bar.n = self.trainer.global_step
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if self._bar is not None and self._bar.update(trainer.global_step - self._bar.n):
-            self._show_losses(trainer)
+        super().on_train_batch_end(trainer, pl_module, None, None, trainer.global_step - 1)
 
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._bar is not None:
-            self._show_losses(trainer)
-            self._bar.close()
-        self._bar = None
+    def on_train_epoch_start(self, *_: Any) -> None:
+        """Do not start the bar again."""
 
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        self.on_train_end(trainer, pl_module)
+    def on_train_epoch_end(self, *_: Any) -> None:
+        """Do not draw the bar again."""
 
-    def _show_losses(self, trainer: Trainer) -> None:
-        losses = {tag: v for tag, v in trainer.callback_metrics.items() if tag.startswith("loss/")}
-        self._bar.set_postfix_str(", ".join(f"{tag} {value:.3f}" for tag, value in losses.items()))
+    def get_metrics(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, Any]:
+        logged = trainer.callback_metrics
+        return {tag: float(logged[tag]) for tag in logged if tag.startswith("loss/")}
