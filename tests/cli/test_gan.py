@@ -16,6 +16,8 @@ from torch_fastrfb.lightning import GAN
 from torch_fastrfb.vision import load_images
 
 TINY = ["gan", "--model.width=2", "--trainer.max_steps=7", "--save_every=2", "--device=cpu"]
+BRIEF = [*TINY, "--trainer.max_steps=2"]
+"""One step for each player, and one checkpoint."""
 ALIASES = "a0: &a0 1\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 9}]\n" for i in range(12))
 
 
@@ -32,8 +34,7 @@ def write_idx(folder, pixels):
         )
 
 
-def test_an_interrupted_run_resumes_exactly(monkeypatch):
-    assert main([*TINY, "--out=whole"]) == 0
+def test_an_interrupted_run_resumes_exactly(finished, monkeypatch):
     real = GAN.training_step
 
     def interrupted(self, *arguments):
@@ -47,13 +48,13 @@ def test_an_interrupted_run_resumes_exactly(monkeypatch):
         assert main([*TINY, "--out=cut"]) == 130
     assert torch.load("cut/last.ckpt", weights_only=True)["global_step"] == 4
     assert main([*TINY, "--out=cut", "--resume"]) == 0
-    same(weights("cut"), weights("whole"))
+    same(weights("cut"), weights(finished))
     assert Image.open("cut/samples.png").width >= 256
 
 
 def test_the_saved_config_repeats_the_run_even_as_windows_saves_it():
     assert (
-        main([*TINY, "--model.lr=2e-3", "--model.options={betas: [0.1, 0.9]}", "--out=first"]) == 0
+        main([*BRIEF, "--model.lr=2e-3", "--model.options={betas: [0.1, 0.9]}", "--out=first"]) == 0
     )
     text = Path("first/config.yaml").read_text()
     assert "0.002" in text
@@ -95,8 +96,7 @@ def test_bad_configs(content, message, capsys):
     assert not Path("runs").exists()
 
 
-def test_a_damaged_checkpoint_is_reported(capsys):
-    assert main([*TINY, "--out=run"]) == 0
+def test_a_damaged_checkpoint_is_reported(finished, capsys):
     Path("run/last.ckpt").write_bytes(Path("run/last.ckpt").read_bytes()[:999])
     assert main([*TINY, "--out=run", "--resume"]) == 2
     assert "damaged" in capsys.readouterr().err
@@ -139,7 +139,7 @@ def test_an_image_folder(capsys):
         "--data.size=16",
         "--data.batch_size=2",
     ]
-    assert main([*TINY, *arguments]) == 0
+    assert main([*BRIEF, *arguments]) == 0
     capsys.readouterr()
     file = Path("photos/dogs/2.PNG")
     file.write_bytes(file.read_bytes()[:200])
@@ -148,7 +148,7 @@ def test_an_image_folder(capsys):
 
 def test_resume_keeps_the_saved_settings(capsys):
     Path("a.yaml").write_text("model: {lr: 0.5, width: 2}")
-    Path("b.yaml").write_text("model: {lr: 2e-3}\ntrainer: {max_epochs: 1}")
+    Path("b.yaml").write_text("model: {lr: 2e-3}\ntrainer: {max_epochs: 1}\ndata.batch_size: 512")
     assert main(["gan", "--config=a.yaml", "--config=b.yaml", "--out=run"]) == 0
     before = Path("run/config.yaml").read_text()
     capsys.readouterr()
@@ -156,7 +156,7 @@ def test_resume_keeps_the_saved_settings(capsys):
     assert Path("run/config.yaml").read_text() == before
     assert main(["gan", "--out=run", "--resume", "--trainer.max_epochs=2"]) == 0
     stored = torch.load("run/last.ckpt", weights_only=True)
-    assert (stored["global_step"], stored["hyper_parameters"]["width"]) == (2 * (1797 // 32), 2)
+    assert (stored["global_step"], stored["hyper_parameters"]["width"]) == (2 * (1797 // 512), 2)
 
 
 @pytest.mark.parametrize(

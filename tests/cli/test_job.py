@@ -20,7 +20,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 from tests.cli.test_bench import refused
-from tests.cli.test_gan import TINY, weights
+from tests.cli.test_gan import BRIEF, TINY, weights
 from tests.games import close, same
 from torch_fastrfb.cli import main
 from torch_fastrfb.cli.gan import earlier_runs, scoring
@@ -29,7 +29,8 @@ from torch_fastrfb.cli.gan.model import NETWORKS, ImageGAN
 from torch_fastrfb.vision import Generator, decoding, folder
 from torch_fastrfb.vision.frechet import FrechetDistance, Pretrained
 
-SMALL = [*TINY, "--data.size=8", "--data.batch_size=4"]
+SMALL = [*TINY, "--save_every=7", "--data.size=8", "--data.batch_size=4"]
+SMALL_BRIEF = [*SMALL, "--trainer.max_steps=2"]
 
 
 def photos(root):
@@ -80,7 +81,7 @@ def test_an_export_runs_without_this_library():
     noise, networks = torch.randn(3, 64), ("plain", "dcgan")
     torch.save(noise, "noise.pt")
     for network in networks:
-        assert main([*TINY, f"--model.network={network}", f"--out={network}"]) == 0
+        assert main([*BRIEF, f"--model.network={network}", f"--out={network}"]) == 0
         assert main(["export", network]) == 0
     code = f"""
 import sys, torch
@@ -124,7 +125,7 @@ def test_a_resume_decodes_nothing_and_takes_neither_its_own_samples_nor_other_im
 )
 def test_the_recipe(flags, method, alternating):
     Path("timed.yaml").write_text("trainer:\n  max_time: 1:00:00:00\n")
-    assert main([*TINY, *flags, "--config=timed.yaml", "--out=run"]) == 0
+    assert main([*BRIEF, *flags, "--config=timed.yaml", "--out=run"]) == 0
     saved = yaml.safe_load(Path("run/config.yaml").read_text())
     assert (saved["model"]["method"], saved["model"]["alternating"]) == (method, alternating)
     assert saved["trainer"]["max_time"] == "1:00:00:00"
@@ -239,7 +240,7 @@ def test_the_best_checkpoint_survives_a_resume_and_can_be_drawn(monkeypatch, cap
     assert not torch.equal(drawn("--n=6"), at_its_best)
     same(drawn("--best", "--n=6", "--interpolate=3")[[0, 2, 3, 5]], at_its_best[[0, 2, 3, 5]])
     assert main(["export", "run", "--best"]) == 0
-    assert main([*TINY, "--out=run", "--overwrite"]) == 0
+    assert main([*BRIEF, "--out=run", "--overwrite"]) == 0
     capsys.readouterr()
     assert "has not been scored" in refused(capsys, "sample", "run", "--best")
     assert "has no classes" in refused(capsys, "sample", "run", "--class=0")
@@ -258,7 +259,7 @@ def test_pretrained_features_or_a_word_and_the_classifiers(fault, monkeypatch, c
     if fault == "missing":
         monkeypatch.setitem(sys.modules, "timm", None)
     photos("photos")
-    assert main([*SMALL, "--data.root=photos", "--frechet_every=9", "--out=run"]) == 0
+    assert main([*SMALL_BRIEF, "--data.root=photos", "--frechet_every=9", "--out=run"]) == 0
     tags = EventAccumulator("run/tensorboard").Reload().Tags()["scalars"]
     assert tags == ["frechet_distance" if fault else "frechet_distance_pretrained"]
     said = {None: "", "offline": "no route to the hub", "missing": "[pretrained] extra"}[fault]
@@ -291,7 +292,18 @@ def test_the_dcgan_is_exported_with_the_statistics_of_its_own_weights(stored):
     if stored:
         shutil.copytree(Path(__file__).parents[1] / "fixtures" / stored, "run")
     else:
-        assert main([*TINY, "--model.network=dcgan", "--trainer.max_steps=40", "--out=run"]) == 0
+        assert (
+            main(
+                [
+                    *TINY,
+                    "--model.network=dcgan",
+                    "--trainer.max_steps=40",
+                    "--save_every=40",
+                    "--out=run",
+                ]
+            )
+            == 0
+        )
     assert main(["export", "run"]) == 0
     exported, n = torch.export.load("run/generator.pt2").module(), 4 if stored else 64
     (twin := Generator(8, 1, 2, n)).load_state_dict(exported.state_dict())
@@ -301,7 +313,7 @@ def test_the_dcgan_is_exported_with_the_statistics_of_its_own_weights(stored):
 
 def test_output_under_a_windows_code_page(monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1251"))
-    assert main(TINY) == 0
+    assert main(BRIEF) == 0
     print("ε ≤ β₁", flush=True)
     assert rb"(8\xd78, grey)" in stream.buffer.getvalue()
     assert rb"\u03b5 \u2264 \u03b2\u2081" in stream.buffer.getvalue()
@@ -319,7 +331,8 @@ def test_networks_with_a_wide_head_or_one_input_size_score(name, monkeypatch):
 def test_enlarged_files_are_pointed_out(size, said, capsys):
     photos("photos")
     assert (
-        main([*SMALL, "--data.root=photos", f"--data.size={size}", "--model.method=Minimax"]) == 0
+        main([*SMALL_BRIEF, "--data.root=photos", f"--data.size={size}", "--model.method=Minimax"])
+        == 0
     )
     assert ("enlarged from 20×20" in capsys.readouterr().out) == said
 
@@ -339,15 +352,15 @@ def test_a_picture_with_malformed_exif_is_read_and_turned(monkeypatch):
     with monkeypatch.context() as earlier:  # a run of a release that skipped it still resumes
         real = folder.scan
         earlier.setattr(folder, "scan", lambda root, _: real(root, earlier_runs.SELECTIONS[0]))
-        assert main([*SMALL, "--data.root=photos", "--out=run"]) == 0
-    assert main(["gan", "--out=run", "--resume", "--trainer.max_steps=9"]) == 0
+        assert main([*SMALL_BRIEF, "--data.root=photos", "--out=run"]) == 0
+    assert main(["gan", "--out=run", "--resume", "--trainer.max_steps=3"]) == 0
 
 
 def test_an_image_that_changed_its_class_is_refused(capsys):
     for name in "ab":
         photos(name)
     Path("photos").mkdir(), shutil.move("a", "photos"), shutil.move("b", "photos")
-    assert main([*SMALL, "--data.root=photos", "--data.classes=true", "--out=run"]) == 0
+    assert main([*SMALL_BRIEF, "--data.root=photos", "--data.classes=true", "--out=run"]) == 0
     shutil.move("photos/a/9.png", "photos/b/!.png")
     assert "other images" in refused(
         capsys, "gan", "--out=run", "--resume", "--trainer.max_steps=9"
@@ -357,12 +370,12 @@ def test_an_image_that_changed_its_class_is_refused(capsys):
 def test_classes_match_in_any_unicode_form_and_the_printed_command_runs(capsys):
     composed, decomposed = "caf\u00e9", "cafe\u0301"
     Path("photos").mkdir(), photos(f"photos/{decomposed}"), photos("photos/tea")
-    assert main([*SMALL, "--data.root=photos", "--data.classes=true", "--out=it's mine"]) == 0
+    assert main([*SMALL_BRIEF, "--data.root=photos", "--data.classes=true", "--out=it's mine"]) == 0
     printed = shlex.split(capsys.readouterr().out.rpartition("Draw images with:")[2])
     assert main([*printed[1:], "--class", composed.upper(), "--n=1", "--out=drawn"]) == 0
     assert [path.name for path in Path("drawn").iterdir()] == [f"0-00000-{composed}.png"]
     Path("photos", decomposed).rename(f"photos/{composed}")
-    assert main(["gan", "--out=it's mine", "--resume", "--trainer.max_steps=8"]) == 0
+    assert main(["gan", "--out=it's mine", "--resume", "--trainer.max_steps=3"]) == 0
 
 
 @pytest.mark.parametrize(

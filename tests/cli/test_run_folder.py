@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from tests.cli.test_bench import TINY, refused
-from tests.cli.test_gan import TINY as GAN
+from tests.cli.test_gan import BRIEF as GAN
 from torch_fastrfb import _run_files
 from torch_fastrfb.benchmarks.harness import run as harness
 from torch_fastrfb.cli import main, shell

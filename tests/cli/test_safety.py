@@ -3,11 +3,11 @@
 import errno
 import os
 import signal
-import subprocess
 import sys
 import threading
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -15,13 +15,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from tests.cli.test_bench import refused
-from tests.cli.test_gan import TINY, weights
+from tests.cli.test_gan import BRIEF, TINY, weights
 from tests.games import same
 from torch_fastrfb.cli import main
 from torch_fastrfb.cli.gan.scoring import Scorer
 from torch_fastrfb.lightning import GAN
 
-DCGAN = [*TINY, "--model.network=dcgan"]
+DCGAN = [*BRIEF, "--model.network=dcgan"]
 
 
 def step(folder):
@@ -46,6 +46,7 @@ def during(monkeypatch, at, action):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_first_and_the_run_resumes_exactly(number, monkeypatch):
     flags, handler = [*TINY, "--trainer.accumulate_grad_batches=2"], signal.getsignal(number)
+    flags += ["--trainer.max_steps=5", "--save_every=5"]
     assert main([*flags, "--out=whole"]) == 0
     with monkeypatch.context() as patch:
         sent = []
@@ -103,8 +104,7 @@ def test_refused_settings_change_nothing(how, capsys):
     assert before.items() <= after.items()
 
 
-def test_an_overwrite_takes_effect_with_its_first_checkpoint(monkeypatch):
-    assert main([*TINY, "--out=run"]) == 0
+def test_an_overwrite_takes_effect_with_its_first_checkpoint(finished, monkeypatch):
     Path("run/notes.txt").touch()
     before = contents("run")
     with monkeypatch.context() as patch:
@@ -130,20 +130,20 @@ def test_a_refused_first_run_leaves_nothing():
 
 
 def test_a_new_limit_replaces_the_saved_ones():
-    assert main([*TINY, "--out=run", "--model.average_decay=null"]) == 0
+    assert main([*BRIEF, "--out=run", "--model.average_decay=null", "--data.batch_size=400"]) == 0
     assert main(["gan", "--out=run", "--resume", "--trainer.max_time=00:01:00:00"]) == 0
-    assert step("run") == 7
+    assert step("run") == 2
     assert main(["gan", "--out=run", "--resume", "--trainer.max_epochs=1"]) == 0
-    assert step("run") == 1797 // 32
+    assert step("run") == 1797 // 400
 
 
 def test_resume_starts_a_run_only_with_its_settings(capsys):
     assert "holds no run to resume" in refused(capsys, "gan", "--out", "rnu", "--resume")
     assert not Path("rnu").exists()
-    assert main([*TINY, "--out=run", "--resume"]) == 0
+    assert main([*BRIEF, "--out=run", "--resume"]) == 0
     assert "so one starts" in capsys.readouterr().out
-    assert main([*TINY, "--out=run", "--resume", "--trainer.max_steps=9"]) == 0
-    assert step("run") == 9
+    assert main([*TINY, "--out=run", "--resume", "--trainer.max_steps=3"]) == 0
+    assert step("run") == 3
     capsys.readouterr(), Path("run/last.ckpt").unlink()
     assert "last.ckpt is missing" in refused(capsys, "gan", "--out=run", "--resume")
 
@@ -152,8 +152,8 @@ def test_two_spawned_ranks_leave_a_checkpoint_that_resumes():
     ranks = ["--trainer.strategy=ddp_spawn", "--trainer.devices=2", "--out=run"]
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     scored = ["--frechet_every=4", "--frechet_features=classifier"]
-    command = [sys.executable, "-m", "torch_fastrfb.cli", *TINY, *ranks, *scored]
-    subprocess.run(command, check=True, timeout=300, env=os.environ | loopback)
+    with mock.patch.dict(os.environ, loopback):  # which also undoes what Lightning sets there
+        assert main([*TINY, *ranks, *scored]) == 0
     assert step("run") == 7
     assert Path("run/best.ckpt").exists()
     alone = ["--trainer.strategy=auto", "--trainer.devices=1", "--trainer.max_steps=9"]
@@ -167,8 +167,7 @@ def test_a_mistyped_out_with_only_a_limit_trains_nothing(capsys):
     assert not Path("rnu").exists()
 
 
-def test_an_edited_config_is_refused_and_not_recorded_as_used(capsys):
-    assert main([*TINY, "--out=run"]) == 0
+def test_an_edited_config_is_refused_and_not_recorded_as_used(finished, capsys):
     text = (path := Path("run/config.yaml")).read_text()
     for old, new in [
         ("lr: 0.002", "lr: 0.0001"),
@@ -183,8 +182,7 @@ def test_an_edited_config_is_refused_and_not_recorded_as_used(capsys):
     assert step("run") == 7
 
 
-def test_a_checkpoint_that_fails_its_checksum_is_damaged(capsys):
-    assert main([*TINY, "--out=run"]) == 0
+def test_a_checkpoint_that_fails_its_checksum_is_damaged(finished, capsys):
     path = Path("run/last.ckpt")
     weight = next(iter(torch.load(path)["state_dict"].values())).numpy().tobytes()
     path.write_bytes(path.read_bytes().replace(weight, bytes(len(weight)), 1))
@@ -201,7 +199,9 @@ def test_a_kill_during_the_last_scoring_costs_no_score(monkeypatch):
     monkeypatch.setattr(Scorer, "__call__", lambda *_: ("classifier", 1.0))
     assert main(["gan", "--out=run", "--resume"]) == 0
     assert torch.load("run/best.ckpt")["global_step"] == 7
-    assert main([*TINY, "--out=run", "--overwrite", "--frechet_every=2"]) == 0
+    assert (
+        main([*TINY, "--out=run", "--overwrite", "--frechet_every=2", "--trainer.max_steps=4"]) == 0
+    )
     assert torch.load("run/best.ckpt")["global_step"] == 2
 
 
