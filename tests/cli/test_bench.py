@@ -200,6 +200,8 @@ def test_configs_as_people_save_them(content):
         ("\0".join(CLEAN), "line 1, is not UTF-8"),  # UTF-16 without its mark
         (CLEAN + "resume: maybe", "resume must be true or false"),
         (CLEAN + "out: '#1'", "would be read as a comment"),
+        (CLEAN + "\tseed: 1", "line 5 has a tab"),
+        (CLEAN.replace("n: 6", "n:\xc2\xa06"), "line 2 has a no-break space"),
         ("- 1", "key: value"),
         ("", "key: value"),
     ],

@@ -1,5 +1,7 @@
 """Config files and flags, read by one parser."""
 
+import runpy
+import sys
 from pathlib import Path
 
 import pytest
@@ -49,3 +51,9 @@ def test_later_files_win_and_flags_win_over_all():
     args = parsed("--steps=3", "--config=a.yaml", "--config=b.yaml")
     assert (args.steps, args.out, args.data.name, args.runs) == (3, "b", "a", None)
     assert (args.resume, args.overwrite) == (True, False)
+
+
+def test_the_module_is_the_command_and_exits_with_its_status(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["cli", "bench", "--config=none.yaml"])
+    with pytest.raises(SystemExit, match="2"):
+        runpy.run_module("torch_fastrfb.cli", run_name="__main__")

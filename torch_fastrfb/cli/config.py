@@ -97,10 +97,21 @@ def read(path: Path) -> Section:
             f"{path}, line {line}, is not UTF-8 text ({error.reason}); save the file as UTF-8"
         ) from None
     except (yaml.YAMLError, ValueError) as error:
-        raise ValueError(f"{path} is not valid YAML: {error}") from None
+        fault = str(error).replace(' in "<byte string>",', " in")
+        raise ValueError(f"{path} is not valid YAML{_unseen_cause(error)}: {fault}") from None
     if not isinstance(settings, Section):
         raise ValueError(f"{path} must hold 'key: value' lines")
     return settings
+
+
+def _unseen_cause(error: Exception) -> str:
+    """Name a character of the faulty file that looks like a space and is none to YAML."""
+    text = getattr(getattr(error, "problem_mark", None), "buffer", None) or ""
+    for letter, name in (("\xa0", "a no-break space"), ("\t", "a tab")):
+        if letter in text:
+            line = text.count("\n", 0, text.index(letter)) + 1
+            return f" (line {line} has {name}; type plain spaces)"
+    return ""
 
 
 def check_keys(settings: dict[str, Any], known: Iterable[str], prefix: str = "") -> None:

@@ -123,6 +123,11 @@ class Bar(TQDMProgressBar):
     def on_train_epoch_end(self, *_: Any) -> None:
         """Do not draw the bar again."""
 
+    def on_exception(self, *_: Any, **__: Any) -> None:
+        """End the bar's line, so that the error has one of its own."""
+        if self._train_progress_bar is not None:
+            self._train_progress_bar.close()
+
     def get_metrics(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, Any]:
         logged = trainer.callback_metrics
         return {tag: float(logged[tag]) for tag in logged if tag.startswith("loss/")}
