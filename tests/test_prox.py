@@ -131,38 +131,40 @@ def test_conjugates(operator, f, constraints):
     check_minimizes(operator.conjugate(), f, constraints)
 
 
-@pytest.mark.parametrize("operator", EVERY, ids=name)
-@given(x=vectors, y=vectors, step=steps)
-def test_firmly_non_expansive(operator, x, y, step):
+def check_firmly_non_expansive(operator, x, y, step):
     before = x.clone()
     moved = operator(x, step) - operator(y, step)
     assert moved @ moved <= moved @ (x - y) + 1e-10
     assert torch.equal(x, before)
 
 
-@pytest.mark.parametrize("operator", PROJECTIONS, ids=name)
-@given(x=vectors)
-def test_projections_are_idempotent(operator, x):
+def check_idempotent(operator, x):
     inside = operator(x)
     close(operator(inside), inside)
     assert operator.value(inside) == 0
     assert operator.value(x) == (0 if torch.allclose(x, inside) else math.inf)
 
 
-@pytest.mark.parametrize("operator", EVERY, ids=name)
-@given(x=vectors, step=steps)
-def test_the_residual_is_zero_at_solutions(operator, x, step):
+def check_the_residual_is_zero_at_solutions(operator, x, step):
     """prox(x) solves the problem whose smooth part is ‖u − x‖²/(2·step)."""
     z = operator(x, step)
     force = (z - x) / step
     assert (force + operator.subgradient(z, -force)).norm() < 1e-9
 
 
-@pytest.mark.parametrize("operator", EVERY, ids=name)
-@given(x=vectors, force=vectors)
-def test_the_residual_is_the_limit_of_the_fixed_point_residual(operator, x, force):
+def check_the_residual_is_the_limit_of_the_fixed_point_residual(operator, x, force):
     z, t = operator(x, 1.0), 1e-7
     close(force + operator.subgradient(z, -force), (z - operator(z - t * force, t)) / t, 1e-4)
+
+
+@pytest.mark.parametrize("operator", EVERY, ids=name)
+@given(x=vectors, y=vectors, step=steps)
+def test_the_properties_of_every_prox(operator, x, y, step):
+    check_firmly_non_expansive(operator, x, y, step)
+    check_the_residual_is_zero_at_solutions(operator, x, step)
+    check_the_residual_is_the_limit_of_the_fixed_point_residual(operator, x, y)
+    if operator in PROJECTIONS:
+        check_idempotent(operator, x)
 
 
 @pytest.mark.parametrize("cone", CONES, ids=name)

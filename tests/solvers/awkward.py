@@ -7,6 +7,7 @@ its objective scaled by powers of 2, which is exact in either dtype. For a long 
 """
 
 import collections
+import functools
 import sys
 from typing import NamedTuple
 
@@ -75,8 +76,10 @@ def _linear(c, p, bounds, extra=None):
     return scipy.optimize.linprog(c, *rows, bounds=np.transpose(bounds))
 
 
-def truth(p):
+@functools.cache
+def truth(seed):
     """Return the status, and a solution if there is one and the peer finds it."""
+    p = draw(seed)[0]
     if _linear(0 * p.c, p, (p.lower, p.upper)).status == 2:
         return "infeasible", None
     rays = -1.0 * np.isinf(p.lower), 1.0 * np.isinf(p.upper)
@@ -117,12 +120,12 @@ def state(drawn, dtype, form):
     return ConeProgram(A, b, cone, box, h)
 
 
-def fault(drawn, status, x, ray):
+def fault(seed, drawn, status, x, ray):
     """Say what is false about a result, if anything is."""
     (p, _, columns, _), allowed = drawn, 100 * TOL[x.dtype]
     if status in ("max_iter", "stalled"):
         return None
-    expected, best = truth(p)
+    expected, best = truth(seed)
     if status != expected:
         return f"{status}, but the problem is {expected}"
     if ray is not None and not abs(ray.double().norm() - 1) < 1e-5:
@@ -152,7 +155,7 @@ def outcomes(seeds, dtype, form, max_iter):
         results = (solve(state(each, dtype, form), relative=True, **options) for each in drawn)
         found = ((result.status, result.x, result.certificate) for result in results)
     for seed, each, (status, x, ray) in zip(seeds, drawn, found, strict=True):
-        yield seed, status, fault(each, status, x, ray)
+        yield seed, status, fault(seed, each, status, x, ray)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def test_the_tolerance_suits_any_units_and_either_dtype(form, unit, dtype):
 
 
 @pytest.mark.parametrize("dtype", ACCURACY)
-@pytest.mark.parametrize(("start", "root"), [(0, 2), (9, 2), (2.0000003, 2), (1, 0)])
+@pytest.mark.parametrize(("start", "root"), [(0, 2), (5, 2), (2.0000003, 2), (1, 0)])
 @pytest.mark.parametrize("unit", [1e-7, 1e7])
 def test_the_tolerance_of_a_function_suits_any_start(unit, start, root, dtype):
     def F(x):

@@ -1,6 +1,7 @@
 """Gradients of a solution, against closed forms and finite differences."""
 
 import copy
+import functools
 import itertools
 import math
 
@@ -150,19 +151,33 @@ PROBLEMS = {
 }
 
 
+def data_for(batch):
+    A, *rest = normal(3, (4, 4), (*batch, 4), (*batch, 4, 4), (4,), (4,))
+    return leaves(A / 2 + torch.eye(4), *rest)
+
+
+def stated(name, A, b, root, c, v):
+    return PROBLEMS[name](A, b, Quadratic(definite(root), c), 0.3 * v)
+
+
+@functools.cache
+def warm_start(name, batch):
+    """The solution in float64, found once for all the solves at or near it."""
+    r = solved(stated(name, *data_for(batch)), differentiable=False)
+    return {"x0": r.x, "y0": r.y}
+
+
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_against_finite_differences(name, batch, monkeypatch):
-    shapes = (4, 4), (*batch, 4), (*batch, 4, 4), (4,), (4,)
-    A, *rest = normal(3, *shapes)
-    data = leaves(A / 2 + torch.eye(4), *rest)
+    data = data_for(batch)
 
-    def loss(A, b, root, c, v, **options):
-        r = solved(PROBLEMS[name](A, b, Quadratic(definite(root), c), 0.3 * v), **options)
+    def loss(*data, **options):
+        r = solved(stated(name, *data), **warm_start(name, batch), **options)
         assert torch.as_tensor(r.converged).all()
         return mixed(r.x, r.y, r.objective)
 
-    direction = normal(4, *shapes)
+    direction = normal(4, *(v.shape for v in data))
     ends = [
         loss(
             *(v.detach() + e * d for v, d in zip(data, direction, strict=True)),
@@ -202,13 +217,15 @@ def test_the_gradient_ignores_units(seed):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_float32_has_the_gradient_of_float64(name):
-    A, *rest = normal(3, (4, 4), (4,), (4, 4), (4,), (4,))
-    data, found = leaves(A / 2 + torch.eye(4), *rest), []
-    for dtype, tol in ((torch.float64, 1e-11), (torch.float32, 3e-6)):
-        A, b, root, c, v = (each.to(dtype) for each in data)
-        problem = PROBLEMS[name](A, b, Quadratic(definite(root), c), 0.3 * v)
-        r = solved(problem, tol=tol, relative=True)
-        found += [torch.autograd.grad(mixed(r.x, r.y, r.objective), data, materialize_grads=True)]
+    data = data_for(())
+    results = (
+        solved(stated(name, *data), **warm_start(name, ())),
+        solved(stated(name, *(each.float() for each in data)), tol=3e-6, relative=True),
+    )
+    found = [
+        torch.autograd.grad(mixed(r.x, r.y, r.objective), data, materialize_grads=True)
+        for r in results
+    ]
     torch.testing.assert_close(*found, atol=1e-2, rtol=1e-2)
 
 

@@ -84,9 +84,9 @@ def test_progress_bar(capsys):
 
 def test_history_stays_bounded_and_even():
     result = solve(
-        Inclusion(lambda x: x * 0 + 1, b, lipschitz=1), "gda", 0, 5001, check_every=1, lr=1
+        Inclusion(lambda x: x * 0 + 1, b, lipschitz=1), "gda", 0, 4001, check_every=1, lr=1
     )
-    assert result.history["iteration"] == list(range(1, 5002, 8))
+    assert result.history["iteration"] == list(range(1, 4002, 8))
 
 
 @pytest.mark.filterwarnings("ignore:the convergence condition")

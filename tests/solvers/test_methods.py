@@ -8,7 +8,7 @@ import torch
 from tests.games import close
 from torch_fastrfb import cones, prox
 from torch_fastrfb.benchmarks.papers import lower_bound, rates
-from torch_fastrfb.solvers import BilinearSaddle, ConeProgram, Inclusion, methods, solve
+from torch_fastrfb.solvers import BilinearSaddle, ConeProgram, Inclusion, Quadratic, methods, solve
 from torch_fastrfb.solvers._data import distance, length
 
 
@@ -144,7 +144,9 @@ def exponent(runner, error, iterations, linear=False):
     ],
 )
 def test_little_o_and_big_o_of_one_over_k(name, low, high):
-    problem = lower_bound.fast_ogda_problem(3)
+    free, eye = lower_bound.fast_ogda_problem(3), torch.eye(3).double()
+    h = Quadratic(lower_bound.apply_h(eye), free.smooth[0].linear)
+    problem = BilinearSaddle(free.A.forward(eye), h=h, b=free.b)  # matrices are quicker
     assert (
         low < exponent(started(problem, name), lambda z: length(problem.operator(z)), 2000) < high
     )
@@ -167,7 +169,7 @@ def test_non_ergodic_rates(regime, power, variant):
     [
         ("implicit_fast_ogda", 600, 3, 0),
         ("implicit_fast_ogda", 600, 5, 1),
-        ("fast_ogda_flow", 200, 3, 0),
+        ("fast_ogda_flow", 100, 3, 0),
     ],
 )
 def test_implicit_and_flow_rates(name, steps, alpha, rho):

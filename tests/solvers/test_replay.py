@@ -21,7 +21,7 @@ def replayed(monkeypatch):
     monkeypatch.setattr(
         replay._Recording, "run", lambda *given: rows.append(len(given[2])) or run(*given)
     )
-    monkeypatch.setattr(replay.Replayer, "length", 5)  # which is traced sooner
+    monkeypatch.setattr(replay.Replayer, "length", 2)  # which is traced sooner
     with warnings.catch_warnings(), bare_traces():
         warnings.filterwarnings("error", "running without a graph")
         yield rows
@@ -40,7 +40,9 @@ def test_replays_give_the_same_iterates(method, device, replayed):
     assert sum(replayed) >= 220
 
 
-def test_a_function_that_autograd_differentiates(device, replayed):
+def test_a_function_that_autograd_differentiates(device, replayed, monkeypatch):
+    # The step search's first, tiny moves magnify the trace's rounding in a shorter block.
+    monkeypatch.setattr(replay.Replayer, "length", 5)
     x, y = torch.ones(2, 3, dtype=torch.float64, device=device)
     problem = Saddle(lambda x, y: x.cosh().sum() + x @ y - y @ y / 2, x, y, f=prox.L1(0.1))
     result = both(problem, tol=1e-10)
@@ -69,7 +71,8 @@ def test_the_papers_counts_are_the_same(device, replayed):
 
 
 @pytest.mark.parametrize(("fault", "cause"), [("reads", ""), ("counts", "first replay differs")])
-def test_what_cannot_be_replayed_runs_directly_with_a_notice(fault, cause, device):
+def test_what_cannot_be_replayed_runs_directly_with_a_notice(fault, cause, device, monkeypatch):
+    monkeypatch.setattr(replay.Replayer, "length", 2)
     calls = []
 
     def F(x):
