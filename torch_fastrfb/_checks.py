@@ -61,7 +61,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """Word the message for a name that is not among ``known``."""
+    """Return the error message for a name that is not among ``known``, with the nearest one."""
     names = {_fold(option): option for option in known}
     nearest = difflib.get_close_matches(_fold(str(name)), names, n=1, cutoff=0.5)
     hint = f"; did you mean {names[nearest[0]]!r}?" if nearest else "."

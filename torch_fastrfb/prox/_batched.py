@@ -18,17 +18,19 @@ from torch_fastrfb.prox.base import Conjugate, Prox, Scalar, is_built_in
 _FREE_PADDING = 1 << 20
 """A padded batch may hold this many elements, or else twice as many as its tensors do."""
 _SMALL_PORTION = 1 << 18
+"""A portion of this many elements is not split further."""
 _ignores_shape = WeakIdKeyDictionary()
+"""For each prox of a user's, the verdicts of :func:`_probe` by the shapes that were tried."""
 _tables: dict[object, tuple[Tensor, Tensor]] = {}
 
 
 def worthwhile(parts: Sequence[Tensor]) -> bool:
-    """Whether packing saves launches."""
+    """Whether joining these tensors into one would save kernel launches."""
     return len(parts) > 1 and not (parts[0].is_cpu or torch.compiler.is_compiling())
 
 
 def uniform(values: Sequence[object]) -> bool:
-    """Whether one value stands for every tensor."""
+    """Whether the values are all one float, or all the same object."""
     first = values[0]
     if isinstance(first, float):
         return all(isinstance(value, float) and value == first for value in values)
@@ -52,7 +54,11 @@ def spread(values: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
 
 
 def portions(*columns: Sequence[Tensor], about: int) -> Iterator[list[list[Tensor]]]:
-    """Yield the columns in ``about`` so many portions, with large tensors cut into views."""
+    """Split parallel lists of tensors into roughly ``about`` portions of similar size.
+
+    Working on one portion at a time bounds the memory of temporaries. A tensor that is larger than
+    a portion is cut into views.
+    """
     limit = max(_SMALL_PORTION, sum(part.numel() for part in columns[0]) // about)
     rows: list[Sequence[Tensor]] = []
     size = 0
@@ -210,7 +216,10 @@ class _Padded(_Batch):
 
 
 def _blocks_in_memory(core: Blockwise, part: Tensor) -> tuple[list[int], tuple[int, int, int]]:
-    """Order the dims so that a block's are adjacent; give the sizes before, of and after them."""
+    """Return an order of the dims in which those of a block are adjacent, and three sizes.
+
+    The sizes are the products of the dims before a block's, of a block's, and of those after.
+    """
     order, dims = _by_stride(part, set(range(part.ndim))), block_dims(core.dim, part.ndim)
     first = min((order.index(dim) for dim in dims), default=0)
     after = [dim for dim in order[first:] if dim not in dims]

@@ -1,6 +1,7 @@
-"""What a solver can ask about a prox's function beyond the prox: its reach, and its size.
+"""The shape of a prox's function f: how it behaves far away, and how large its data are.
 
-For a prox that is not built in, each answer is the one that proves nothing.
+A solver needs the first to prove a problem infeasible or unbounded, and the second to choose units.
+For a prox that is not built in, every answer is zero, from which nothing can be proved.
 """
 
 from typing import NamedTuple
@@ -17,11 +18,12 @@ NO_BOUND = 1e19
 
 
 class Growth(NamedTuple):
-    """A positively homogeneous function, at the nearest direction where it is finite."""
+    """The value of a support or recession function, which is infinite in some directions."""
 
     direction: Tensor
+    """The direction nearest to the one asked about in which the function is finite."""
     terms: Tensor
-    """Their sum is the value."""
+    """Numbers whose sum is the function's value in that direction."""
 
 
 def support(prox: Prox, v: Tensor) -> Growth:

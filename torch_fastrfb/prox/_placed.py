@@ -1,4 +1,4 @@
-"""A prox on the parameters' device, while the user's own object stays the one to change."""
+"""Copies of a prox on other devices, which follow the user's changes to the original."""
 
 from collections.abc import Hashable
 

@@ -35,7 +35,9 @@ def encode(prox: Any) -> dict[str, Any]:
         primal = encode(prox.primal)
         return primal if primal == _CUSTOM else {"kind": "Conjugate", "primal": primal}
     arguments = {f.name: getattr(prox, f.name) for f in dataclasses.fields(prox) if f.init}
-    if isinstance(prox, sets.Simplex):  # earlier releases' checkpoints have no bounds
+    if isinstance(prox, sets.Simplex):
+        # Unset bounds get no key, as in some stored checkpoints: torch.distributed.checkpoint
+        # cannot load one that lacks a key of the live state.
         arguments = {
             name: value for name, value in arguments.items() if value is not None or name == "dim"
         }

@@ -1,4 +1,4 @@
-"""What a prox is, and the two that wrap another: a plain function and a conjugate."""
+"""The base class of proxes, its kinds for functions, conjugates and sets, and checks of a prox."""
 
 import copy
 import math
@@ -87,15 +87,21 @@ class Prox(ABC):
         return other
 
     def _along(self, grad: Tensor) -> Tensor:
-        """Return a gradient without its part across f's hyperplanes, which moves nothing."""
+        """Return the part of a gradient that is parallel to the hyperplanes that f confines x to.
+
+        The rest cannot move x, since the prox undoes it.
+        """
         return grad
 
     def _at(self, step: Tensor, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """Return this prox at one step, with whatever depends on the step alone worked out."""
+        """Return x ↦ prox(x, step), for many calls on tensors such as ``like``.
+
+        A subclass may compute here, once, whatever depends on the step alone.
+        """
         return lambda x: self(x, step)
 
     def _conjugate_at(self, step: Tensor, like: Tensor) -> Callable[[Tensor], Tensor] | None:
-        """Return the same for the conjugate, if there is a quicker way than Moreau's."""
+        """Return :meth:`_at` of the conjugate, or None if Moreau's identity is as quick."""
         return None
 
     def _reread(self) -> None:

@@ -49,7 +49,10 @@ def setting(label: str, lipschitz: float) -> tuple[str, dict[str, Any]]:
 
 
 def compare(label: str, index: int, counts: list[Any], max_iter: int) -> tuple[str, str, str]:
-    """Set a row beside the paper's: 0.1% for Fast RFB, else 0.5% or the paper's deviation."""
+    """Return three cells of a table: the paper's count, our difference, and whether they agree.
+
+    They agree within 0.1% for Fast RFB, and otherwise within 0.5% or the paper's deviation.
+    """
     if label not in PAPER:
         return "not listed", "", ""
     if index >= len(PAPER[label]):

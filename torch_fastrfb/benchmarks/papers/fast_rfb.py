@@ -19,7 +19,7 @@ from torch_fastrfb.benchmarks.papers.counts import (
 
 
 def labels(methods: list[str] | None) -> list[str]:
-    """Check the rows asked for. The default is the paper's."""
+    """Return the methods' names as the tables spell them; by default those in the paper."""
     return [canonical("method", name, METHODS) for name in methods or PAPER]
 
 

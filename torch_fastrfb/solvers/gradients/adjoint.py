@@ -19,12 +19,13 @@ from torch_fastrfb.solvers.problems.operators import Matrix
 
 Linear = Callable[[Tensor], Tensor]
 _DENSE_SIDE, _DENSE_ENTRIES = 1500, 1 << 26
+"""Systems are factorised up to this many rows each, and this many entries in the batch."""
 _UNSURE = 0.1
 """A solution that its own residual may have moved by this share is not determined."""
 
 
 class Adjoint:
-    """The systems of one solve.
+    """Solves that system for each problem of one solve, by LU or else by MINRES.
 
     Args:
         A: the coupling.
@@ -37,7 +38,7 @@ class Adjoint:
         max_iter: the most iterations for the gradient of one that is not singular.
 
     Attributes:
-        sensitivity: a column with about how many residuals each solution is from the true one.
+        sensitivity: a column that estimates each solution's error, as a multiple of its residual.
         singular: a column that says which solutions are not unique, to that accuracy.
     """
 

@@ -100,7 +100,9 @@ class _Joined(torch.autograd.Function):
 
 
 class _Neighbourhood:
-    """The proxes around u = z − step·F(z), which they map back to the solution z.
+    """Evaluates and differentiates the proxes near u = z − step·F(z), with z the solution.
+
+    At u itself they return z.
 
     Attributes:
         jitter: a tiny random move, which keeps autograd off the exact zeros and the repeated
@@ -151,11 +153,11 @@ class _Neighbourhood:
         return lambda v: self.join([D(z) for D, z in zip(slopes, self.split(v), strict=True)])
 
     def kinked(self, sensitivity: Tensor) -> Tensor:
-        """Return a column that says where that derivative jumps.
+        """Return a column that says for which problems the proxes' derivative jumps near u.
 
         An ill-conditioned solution is further from the true one than its residual, by about its
-        ``sensitivity``. Any one direction may run along a kink, unless each coordinate is on its
-        own.
+        ``sensitivity``. A single direction may run along a kink and miss it, so several are tried
+        unless the proxes are separable.
         """
         separable = all(prox.separable for prox in self.conditions.problem.proxes)
         reach = torch.maximum(_KINK * self._doubt, _SAFETY * sensitivity * self._residual)
@@ -172,7 +174,10 @@ def _largest(rows: Tensor) -> Tensor:
 
 
 def _steps(units: Units, point: Point) -> Point:
-    """Choose steps that give both sides one size, and M norm 1. All have one fixed point."""
+    """Return steps for x and y in whose units both have one size, and F's derivative has norm 1.
+
+    The solution is a fixed point for any steps, so the choice affects only the conditioning.
+    """
     problem, norm = units.problem, units.norm
     forces = [
         torch.minimum(f, 100 * least) for f, least in zip(units.forces, units.least, strict=True)

@@ -1,4 +1,4 @@
-"""The error that ``relative=True`` bounds. No choice of units changes it."""
+"""The relative error of a point, which no choice of units changes."""
 
 import copy
 import functools
@@ -25,21 +25,24 @@ _CANCELLED = 1e-3
 
 
 class Accuracy:
-    """Measures of one run, which remember how large its terms have been."""
+    """Computes the relative errors of one run's points.
+
+    It remembers the largest terms that the run has had, which stand in where the data give no size.
+    """
 
     def __init__(self) -> None:
         self._peaks: list[Tensor] = []
 
     def of_residual(self, residual: Tensor) -> Tensor:
-        """Return the residual as a share of the largest so far, for want of linear structure."""
+        """Return the error of a problem without linear structure: residual / largest residual."""
         return _share(residual, *self._peak(residual))
 
     def overall(self, units: Units, point: Point, tangent: Point) -> Tensor:
-        """Return the larger share of the data's size that a part of the residual has."""
+        """Return the larger of x's residual over the cost's size, and y's over the size of b."""
         problem, lengths = units.problem, units.residuals(tangent)
         x, y = (units.norm * problem.norm(z / s) for z, s in zip(point, units.scales, strict=True))
-        # Where the data give no size, the run's own must do. Nor may a loose row or a wide
-        # bound, which says nothing of the solution, excuse a violation.
+        # Without a cost, the largest Aᵀy or residual so far is the size. The size of b is capped by
+        # the largest Ax so far, or a huge b in a loose row would excuse a violation elsewhere.
         misfit = units.stiffness[1] * y / units.norm  # a row's own term, if y is curved
         pull, reached = self._peak(torch.maximum(y, lengths[0]), torch.maximum(x, misfit))
         cost, rhs = units.forces
@@ -72,7 +75,7 @@ class Accuracy:
             cuts = zip(point, sizes, tops, shares, strict=True)
             cleaned = [z * (size > share * top) for z, size, top, share in cuts]
             other = problem.certify(cleaned, resolved=True)
-            whole = copy.copy(self).overall(units, *other[:2])  # the run was never there
+            whole = copy.copy(self).overall(units, *other[:2])  # a copy keeps the peaks
             if not (failing & (whole <= tol)).any():
                 continue
             its = torch.maximum(whole, self._worst(units, *other[:2], tol))
@@ -88,13 +91,14 @@ class Accuracy:
     def _worst(self, units: Units, point: Point, tangent: Point, tol: float) -> Tensor:
         """Return the largest of the rows' residuals, each as a share of its |A||x| + |b|.
 
-        A column's is likewise. So the point is exact for data whose every entry is off by that
-        share at most. Nor may a residual be as large as a b that rounding does not hide. A row
-        whose b is zero may have vanishing terms, so it is held to the least b of the others. The
-        gap is Σ|x·residual| + Σ|y·residual|, as a share of the objective's terms.
+        Columns are measured in the same way, and so is the gap Σ|x·residual| + Σ|y·residual|, as a
+        share of the objective's terms. The point is then exact for data in which no entry is off by
+        more than that share. There are three refinements:
 
-        In least squares y is the misfit, however small, and has the rounding errors of Ax − b.
-        What those put into a column with nothing else in it does not count.
+        - A row fails if its residual is half of its b or more, unless rounding accounts for that.
+        - The terms of a row with b = 0 may vanish, so it is compared with the least b of the rest.
+        - In least squares, y is the misfit Ax − b and carries its rounding errors. Their effect on
+          a column that has no data of its own is not counted.
         """
         problem, eps, errors = units.problem, torch.finfo(point[0].dtype).eps, []
         gap: Tensor | float = 0.0

@@ -17,7 +17,7 @@ _REACH = {torch.float64: 1e8, torch.float32: 1e4}
 _CANCELLED = {torch.float64: 1e-9, torch.float32: 1e-6}
 """In each row or column, its terms must also cancel to this share of their size."""
 _FLAT = {torch.float64: 1e-15, torch.float32: 1e-12}
-"""So must the terms of its curvature ⟨d, Hd⟩, to this share."""
+"""The terms of a ray's curvature ⟨d, Hd⟩ must cancel to this share of their size."""
 _DUST = {torch.float64: (1e-10, 1e-7), torch.float32: (1e-6, 1e-4)}
 """Entries below these shares of the largest are tried as zeros."""
 
@@ -43,6 +43,10 @@ def ray(units: Units, index: int, move: Tensor, other: Tensor) -> tuple[Tensor, 
 def _attempt(
     units: Units, index: int, move: Tensor, other: Tensor, strictly: bool
 ) -> tuple[Tensor, Tensor]:
+    """Return whether the admissible direction nearest to ``move`` is a proof, and that direction.
+
+    Unless ``strictly``, this is only a cheap test of whether a strict one is worth making.
+    """
     problem, term, dtype = units.problem, units.problem.smooth[index], move.dtype
     d, terms = _geometry.recession(problem.proxes[index], move)
     pull = -problem.A.adjoint(d) if index else problem.A.forward(d)
@@ -72,7 +76,7 @@ def _attempt(
 
 
 def _flat(units: Units, index: int, H: LinearOperator, d: Tensor) -> Tensor:
-    """Whether ``d`` has no curvature, of which any would end the descent."""
+    """Whether ⟨d, Hd⟩ is zero. Any curvature would end the descent along ``d``."""
     problem, share = units.problem, _FLAT[d.dtype]
     if not isinstance(H, Matrix):
         usual = problem.curvatures[index] * problem.norm(d) ** 2

@@ -44,8 +44,9 @@ class Check(NamedTuple):
     error: Tensor
     """What ``tol`` bounds."""
     rank: Tensor
-    """Lower for a better point."""
+    """Orders the points of a run, so that the best can be returned. Lower is better."""
     sound: Tensor
+    """Whether the point is finite and its residual has not blown up."""
     endings: list[Ending]
     """The first that applies to a problem is its status."""
 
@@ -83,7 +84,7 @@ class Judge:
         """Judge the starting point."""
         problem = self.method.problem
         point, tangent, residual = problem.certify(start, resolved=True)
-        # With proven steps, a run that goes far out is only slow to come back.
+        # A method whose steps are sure to be safe cannot diverge, however far out it goes.
         growth = math.inf if self.method.proven else _BLOWN_UP
         self._limit = growth * residual.clamp(min=1)
         empty = [batches.crossed(prox) for prox in problem.proxes if problem.batch]
@@ -95,14 +96,14 @@ class Judge:
     def next(self, raw: Point, previous: Point, hasty: bool = False) -> Check:
         """Judge the method's point, which followed ``previous``.
 
-        A ``hasty`` check saves a wait for the device. If it finds no sound point, ask
-        :meth:`again`.
+        A ``hasty`` check saves a wait for the device, but finds a point unsound if rounding has
+        left it just outside a set. In that case call :meth:`again`.
         """
         self.checks, self._before = self.checks + 1, self._earlier
         return self._judge(raw, previous, hasty)
 
     def again(self, raw: Point, previous: Point) -> Check:
-        """Repeat the last check with care."""
+        """Repeat the last check without ``hasty``."""
         self._earlier = self._before
         return self._judge(raw, previous, hasty=False)
 

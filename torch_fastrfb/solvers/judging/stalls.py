@@ -7,7 +7,12 @@ from torch_fastrfb.solvers._data import Point, probe
 from torch_fastrfb.solvers.problems import batches
 from torch_fastrfb.solvers.problems.base import Problem
 
-_PROGRESS, _PATIENCE, _NEAR_ROUNDING = 0.7, 400, 10
+_PROGRESS = 0.7
+"""The error has made progress once it falls below this share of its last marked value."""
+_PATIENCE = 400
+"""Iterations to wait for progress, beyond as many as the run took to its last progress."""
+_NEAR_ROUNDING = 10
+"""A residual within this factor of F's rounding errors is not expected to fall further."""
 
 
 class Stalls:

@@ -40,7 +40,7 @@ class Method(ABC):
     adaptive = False
     """Whether the steps may follow estimated constants down as well as up."""
     steps_follow_constants = True
-    """False once the user has set the steps."""
+    """Whether the steps come from the problem's constants, rather than from the user."""
     compilable = True
     """Whether an iteration is the same tensor operations whatever the values."""
     inputs: tuple[str, ...] = ()
@@ -77,7 +77,7 @@ class Method(ABC):
         return [state["x"], state["y"]]
 
     def restart_due(self, total: int) -> Tensor | None:
-        """Look at the run between blocks, ``total`` iterations in, and flag a restart."""
+        """Return whether to restart after ``total`` iterations, or None if it never does."""
         return None
 
     def restart(self, total: int, tangent: Point) -> None:  # noqa: B027
@@ -200,7 +200,7 @@ def optional_step(name: str, value: float | None) -> float | None:
 
 
 def require(holds: bool, condition: str, **values: float) -> None:
-    """Warn, by name, about steps that break a theorem's condition."""
+    """Warn, quoting ``condition`` and the values, unless a theorem's condition ``holds``."""
     if not holds:
         given = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
         message = f"the convergence condition {condition} does not hold with {given}"

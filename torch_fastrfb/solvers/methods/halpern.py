@@ -19,8 +19,9 @@ _MARGIN = 0.998
 _RESTARTS = {"stall": 0.8, "share": 0.2}
 """A restart also corrects the weights, so it pays to restart sooner than Fast RFB does."""
 _BALANCE = 0.3
-"""How far the primal weight heeds the residuals, beside the distances."""
+"""The exponent with which the ratio of the residuals enters the primal weight's correction."""
 _LEAST_DAMPING = 0.3
+"""The damping does not fall below this number divided by the iterations so far."""
 _PER_PROBLEM = (
     "state",
     "anchor",
@@ -30,6 +31,7 @@ _PER_PROBLEM = (
     "stall_correction",
     "restarted_at",
 )
+"""The attributes that have a row for each problem of a batch."""
 
 
 class RestartedHalpern(BilinearMethod):
@@ -121,7 +123,7 @@ class RestartedHalpern(BilinearMethod):
         }
 
     def _resolve(self, index: int, u: Tensor) -> Tensor:
-        if self._compiled or self._replayer:  # these see the steps, but not into a closure
+        if self._compiled or self._replayer:  # a graph would freeze the steps in a closure
             return self.problem.proxes[index](u, self.steps[index])
         return self.resolvents[index](u)
 

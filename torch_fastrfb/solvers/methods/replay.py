@@ -21,7 +21,10 @@ Iterations = Callable[[dict[str, Any], Tensor], Outcome]
 
 
 class Replayer:
-    """Runs the ``iterations`` of ``method``, and records them anew when more than values change."""
+    """Runs the ``iterations`` of ``method`` from a recorded graph.
+
+    It records a new one whenever a shape, a dtype or a Python value that the graph fixes changes.
+    """
 
     length = 20
     """Iterations in one block."""
@@ -31,7 +34,7 @@ class Replayer:
         self._recording: _Recording | None = None
 
     def run(self, table: Tensor) -> Outcome | None:
-        """Run whole blocks from the method's state, or say why not and return None."""
+        """Run whole blocks from the method's state, or warn and return None if that fails."""
         method = self.method
         given = _Given(method)
         if self._recording is None or self._recording.given.signature != given.signature:

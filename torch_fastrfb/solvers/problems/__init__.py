@@ -2,4 +2,5 @@
 
 from torch_fastrfb.solvers.problems.base import Inclusion, Problem, Saddle
 
+# Stored pickles name these classes by this module.
 __all__ = ["Inclusion", "Problem", "Saddle"]

@@ -102,7 +102,7 @@ class Problem(ABC):
         return [z if is_penalty(prox) else prox(z, 1e-12) for prox, z in pairs]
 
     def total(self, terms: Tensor) -> Tensor:
-        """Sum each problem's terms. For a batch, this and what follows give a column."""
+        """Sum each problem's terms. For a batch, this and the other reductions give a column."""
         return terms.flatten(1).sum(1, keepdim=True) if self.batch else terms.sum()
 
     def _largest(self, sizes: Tensor) -> Tensor:
@@ -144,11 +144,14 @@ class Problem(ABC):
     ) -> tuple[Point, Point, Tensor]:
         """Return a point to report, its tangent residual or a longer vector, and that one's length.
 
-        ``resolved`` says that ``point`` came out of the proxes. An average or a projection of
-        such points has lost their exact zeros, and so has a large residual however near it is.
-        Then, and when a prox has no closed form, one forward-backward step supplies both a
-        nearby point and a subgradient there. So it does if rounding has left ``point`` outside a
-        set, unless the caller is too ``hasty`` to wait for the device and takes inf instead.
+        If ``point`` came out of the proxes, as ``resolved`` says, it is reported itself. In three
+        cases one forward-backward step supplies a nearby point and a subgradient there instead:
+
+        - ``point`` is not resolved. An average or a projection of the proxes' outputs has lost
+          their exact zeros, and so has a large residual however near the solution it is.
+        - A prox has no closed form for its subgradient.
+        - Rounding has left ``point`` outside a set. Finding that out waits for the device, so with
+          ``hasty`` the residual is returned as inf.
         """
         exact = all(prox.exact for prox in self.proxes)
         if self.unconstrained or (resolved and exact):

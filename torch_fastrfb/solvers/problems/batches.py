@@ -42,7 +42,10 @@ def rowwise(prox: Prox) -> Prox:
 
 
 def take(value: Any, rows: Tensor) -> Any:
-    """Keep some problems of a value. A vector that they all share has one dimension fewer."""
+    """Select ``rows`` of each batched tensor within ``value``.
+
+    A batched tensor has two dimensions. Any other is shared by all problems, and is kept whole.
+    """
     if isinstance(value, Tensor):
         return value[rows] if value.ndim == 2 and len(value) > 1 else value
     if isinstance(value, list):

@@ -9,8 +9,10 @@ from torch_fastrfb.solvers.problems.operators import Matrix
 from torch_fastrfb.solvers.problems.smooth import is_quadratic
 
 _GEOMETRIC_ROUNDS = _RUIZ_ROUNDS = 10
-_NEGLIGIBLE, _RIDGE = 1e-8, 0.3
-"""Without a pull towards 1, the scales of a banded matrix would grow along the band."""
+_NEGLIGIBLE = 1e-8
+"""Scaled entries below this are left out of the geometric means."""
+_RIDGE = 0.3
+"""Pulls the scales towards 1. Without it, those of a banded matrix would grow along the band."""
 
 
 def equilibrate(problem: BilinearSaddle) -> tuple[list[Tensor], Tensor]:

@@ -10,6 +10,7 @@ from torch_fastrfb._checks import number
 from torch_fastrfb.solvers._data import Point, distance, dot, flatten, length, probe, unflatten
 
 _SLACK = 0.02
+"""The share by which a Lanczos estimate is assumed to fall short, and is raised."""
 
 
 def top_eigenvalue(apply: Callable[[Tensor], Tensor], like: Tensor) -> float:

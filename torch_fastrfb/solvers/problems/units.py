@@ -23,9 +23,9 @@ class Units:
         stiffness: the root mean square of each side's curvature, in those units.
         forces: in those units, the size of what pulls on x, such as a cost c, and of what pulls on
             y, such as a right-hand side b. They are zero where the data give no size.
-        least: the smallest entry of each, rounding errors aside, or inf if there is none.
-        floors: for each column and each row, that or what its variables' bounds can make of it,
-            whichever is less.
+        least: the smallest entry of each force, rounding errors aside, or inf if there is none.
+        floors: the size with which a column or row that has no data of its own is compared:
+            ``least``, or the largest product that its variables' bounds allow if that is less.
     """
 
     def __init__(self, problem: BilinearSaddle) -> None:

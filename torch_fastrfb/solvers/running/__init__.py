@@ -1,1 +1,1 @@
-"""The loop, and its bookkeeping."""
+"""The loop of ``solve``, and the state that it keeps between checks."""

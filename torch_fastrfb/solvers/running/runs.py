@@ -1,4 +1,4 @@
-"""A method under way, on one problem or on a batch. The judge decides, and these keep the books."""
+"""A run of a method, on one problem or on a batch: its last and best points, and its result."""
 
 import math
 import time
@@ -21,8 +21,8 @@ class _Run:
 
     Args:
         method: what to run.
-        judge: its judge.
-        began: when the solve did.
+        judge: what checks its points and decides its status.
+        began: the time at which the solve started.
         keeps_best: whether a limit returns the best point rather than the last.
     """
 
@@ -135,7 +135,10 @@ class Run(_Run):
         return "running"
 
     def _constants_hold(self, a: Point, b: Point) -> bool:
-        """False means that an estimate was too low and has been raised: take the block again."""
+        """Whether the estimated Lipschitz constants cover the slope of F from ``a`` to ``b``.
+
+        One that does not is raised, and the caller must take the block again.
+        """
         estimated = [(each, parts) for each, parts in self.problem.constants if not each.given]
         if not (estimated and self.method.steps_follow_constants) or self.problem.lipschitz > 1e100:
             return True
