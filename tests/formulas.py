@@ -4,6 +4,7 @@ A formula takes the operator F, the resolvent J(u, step), the start and the step
 evaluation of F it yields the next query point and the iterate, which is None within an iteration.
 """
 
+import math
 from itertools import count
 from math import prod, sqrt
 
@@ -336,3 +337,12 @@ def lengthening_average(points):
     """The mean in which point k has the weight k(k + 1)…(k + 14)."""
     weights = [prod(range(k, k + 15)) for k in range(1, len(points) + 1)]
     return sum(weight / sum(weights) * point for weight, point in zip(weights, points, strict=True))
+
+
+def after_a_write(point, before, now):
+    """A remembered point, entry by entry, once the parameters were moved from before to now."""
+    found = []
+    for p, old, new in zip(*(x.flatten().tolist() for x in (point, before, now)), strict=True):
+        length = max(abs(p - old) - abs(new - old), 0.0)
+        found.append(0.0 if new == 0 != old else new + math.copysign(length, p - old))
+    return point.new_tensor(found).view(point.shape)

@@ -23,7 +23,12 @@ class Row:
         return self.kind.__name__ + self.label
 
     def __call__(self, params, lr=0.05, **options):
-        return self.kind(params, lr=lr, **self.options | options)
+        return self.kind(params, lr=lr, **self.strength | self.options | options)
+
+    @property
+    def strength(self):
+        """The Reflected family's rows have a fixed one. Minimax's row covers "auto"."""
+        return {"reflection": 1} if self.formula in (f.reflected_adam, f.reflected_soap) else {}
 
     @property
     def scaled(self):

@@ -210,6 +210,11 @@ def power_iterations(module: nn.Module) -> dict[Any, list[str]]:
     return {each: [f"{each.name}_u", f"{each.name}_v"] for each in hooks if isinstance(each, hook)}
 
 
+def forward_hooks(module: nn.Module) -> tuple[dict[int, Any], dict[int, Any]]:
+    """Return the live tables of a module's hooks that run before its forward, and after it."""
+    return module._forward_pre_hooks, module._forward_hooks
+
+
 def is_wrapper(module: nn.Module) -> bool:
     """Whether a module only distributes or compiles the one inside it."""
     kinds = nn.DataParallel, nn.parallel.DistributedDataParallel

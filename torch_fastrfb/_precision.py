@@ -19,7 +19,7 @@ def full_precision() -> Iterator[None]:
         chosen = [backend.fp32_precision for backend in backends]
         overall = _overall_precision()
         if overall != "highest" or not set(chosen) <= {"none", "ieee"}:
-            for backend, precision in zip(backends, chosen, strict=True):
+            for backend, precision in zip(backends, _own_choices(backends), strict=True):
                 stack.callback(setattr, backend, "fp32_precision", precision)
             stack.callback(torch.set_float32_matmul_precision, overall)
             torch.set_float32_matmul_precision("highest")
@@ -28,6 +28,19 @@ def full_precision() -> Iterator[None]:
 
 def _backends() -> list[Any]:
     return [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
+
+
+def _own_choices(backends: list[Any]) -> list[str]:
+    """Return what each backend's switch was itself set to.
+
+    One that is not set reads as the broader switch that it follows. Putting that value back would
+    pin it, so the broader ones are cleared while it is read.
+    """
+    with ExitStack() as stack:
+        for broader in (torch.backends, torch.backends.cudnn) if backends else ():
+            stack.callback(setattr, broader, "fp32_precision", broader.fp32_precision)
+            broader.fp32_precision = "none"  # type: ignore[attr-defined]
+        return [backend.fp32_precision for backend in backends]
 
 
 def _overall_precision() -> str:

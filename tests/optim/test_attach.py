@@ -5,7 +5,6 @@ import io
 import itertools
 import pickle
 import random
-import warnings
 
 import numpy as np
 import pytest
@@ -25,6 +24,8 @@ from tests.optim.test_launches import Launches
 from tests.table import ROWS
 
 FEW = [ROWS[name] for name in ("Minimax", "ReflectedAdam", "AroundAdam", "ExtraGradient")]
+FIXED = ROWS["ReflectedAdam"]
+"""Its strength is fixed, so it does not matter which parameters share an optimizer."""
 few = pytest.mark.parametrize("row", FEW, ids=str)
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 
@@ -89,7 +90,8 @@ def test_the_file_holds_the_average_of_the_iterates(representative, average):
 def test_statistics_and_spectral_norms_belong_to_the_saved_weights(steps, average):
     """The weights rattle, so that the live statistics are far from those of the saved ones."""
     model, data = network(), torch.randn(20_000, 5, dtype=torch.float64) + 1
-    opt = lib.ReflectedAdam(model.parameters(), lr=0.1, betas=(0.9, 0.99)).attach(model, average)
+    opt = lib.ReflectedAdam(model.parameters(), lr=0.1, betas=(0.9, 0.99), reflection=1)
+    opt.attach(model, average)
     fit(model, opt, steps)
     (fresh := network(1)).load_state_dict(file(model.state_dict()))
     fresh.eval()(data[:1])
@@ -114,7 +116,6 @@ def test_training_and_random_numbers_are_untouched(row):
         model(torch.ones(3, 5).double())
     fit(plain, row(plain.parameters()), 6)
     same(state, torch.get_rng_state())
-    model[1].num_batches_tracked -= 1
     same(live(model), live(plain))
 
 
@@ -219,8 +220,8 @@ def test_loaded_weights_are_what_the_model_holds_and_saves():
 
 def test_two_optimizers_may_share_a_model_and_one_may_have_two():
     one, two, three = network(), network(), network()
-    parts = [lib.ReflectedAdam(part.parameters()).attach(one) for part in (one[:1], one[1:])]
-    both = lib.ReflectedAdam([*two.parameters(), *three.parameters()]).attach(two).attach(three)
+    parts = [FIXED(part.parameters()).attach(one) for part in (one[:1], one[1:])]
+    both = FIXED([*two.parameters(), *three.parameters()]).attach(two).attach(three)
     for k in range(5):
         for model in (one, two, three):
             torch.manual_seed(k)
@@ -325,26 +326,20 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
-def test_a_change_after_the_last_step_is_reported_and_not_lost(change):
+def test_a_change_after_the_last_step_is_not_lost(change):
     model = network()
     fit(model, opt := lib.ReflectedAdam(model.parameters(), lr=0.1).attach(model), 5)
-    with warnings.catch_warnings(action="error"):
-        with opt.at_iterate():
-            model.state_dict()
-        average = model.state_dict()
-    untouched = {name: (param, param.clone()) for name, param in model.named_parameters()}
+    average = model.state_dict()
+    before = {p: (average[name], p.clone()) for name, p in model.named_parameters()}
     change(model)
-    untouched = {name for name, pair in untouched.items() if torch.equal(*pair)}
-    with pytest.warns(UserWarning, match=r"opt.detach\(model\)"):
-        model.state_dict()
     expected = {
-        name: average[name] if name in untouched else param.clone()
-        for name, param in model.named_parameters()
+        name: formulas.after_a_write(*before[p], p) if p in before else p
+        for name, p in model.named_parameters()
     }
+    close({name: model.state_dict()[name] for name in expected}, expected)
     opt.state_dict()
-    with pytest.warns(UserWarning, match="stays as it is"):
-        opt.detach(model)
-    same(dict(model.named_parameters()), expected)
+    opt.detach(model)
+    close(dict(model.named_parameters()), expected)
 
 
 @few
@@ -386,13 +381,13 @@ def test_a_loop_that_calls_forward_itself_is_warned():
 def test_mistakes():
     model = network()
     opt = lib.ReflectedAdam(model.parameters())
-    with pytest.raises(RuntimeError, match=r"attach\(model\)"), opt.at_average():
+    with pytest.raises(RuntimeError, match=r"keep_average\(model\)"), opt.at_average():
         pass
     for call, message in [
         (lambda: opt.attach(model.parameters()), "torch.nn.Module"),
         (lambda: opt.attach(network()), "trains no parameter"),
         (lambda: opt.attach(model, 0.999), "True or False"),
-        (lambda: opt.detach(model), "not attached"),
+        (lambda: opt.detach(model), "has no average"),
         (lambda: opt.attach(model).attach(model[0]), "detach that first"),
     ]:
         with pytest.raises(ValueError, match=message):

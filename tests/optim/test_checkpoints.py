@@ -16,10 +16,10 @@ from torch_fastrfb import cones, prox
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-def build(method, dtype=torch.float64):
+def build(method, dtype=torch.float64, **options):
     game = Game(dtype)
     proxes = (prox.L1(0.1), prox.L2Ball(0.4)) if method.kind.takes_prox else ()
-    return game, method(game.groups(*proxes))
+    return game, method(game.groups(*proxes), **options)
 
 
 def reloaded(game, opt, fresh):
@@ -140,7 +140,7 @@ def test_a_foreign_state_is_refused_and_changes_nothing(method):
             Game().groups()
         ).state_dict(),
         "not an optimizer's": {"weight": torch.ones(1)},
-        "upgrade": edited(lambda s: s["param_groups"][1].update(format=5)),
+        "upgrade": edited(lambda s: s["param_groups"][1].update(format=6)),
         "shape": edited(lambda s: own(s["state"][1]).update(r=torch.ones(7))),
         "lacks": edited(lambda s: own(s["state"][1]).pop("r")),
         "groups hold": edited(lambda s: s["param_groups"].pop()),
@@ -170,5 +170,5 @@ FORMAT_1 = torch.load(FIXTURES / "optimizers-format-1.pt", weights_only=True)
 def test_format_1_still_loads(row):
     """Saved after 5 steps of ``build``. Never regenerate it: add a file for a new format."""
     game, opt = restore(FORMAT_1[str(row)], row)
-    plain, reference = build(row)
+    plain, reference = build(row, feasible=False)  # which a state without that key means
     close(game.play(opt, 5), plain.play(reference, 10))

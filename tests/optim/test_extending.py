@@ -66,7 +66,7 @@ class Declared(GameOptimizer[Remembered, Step]):
 )
 def test_a_users_rule_follows_its_formula(kind, formula, options):
     game = Game()
-    opt = kind(game.groups(prox.L1(0.4), prox.Box(-0.25, 0.35)), 0.05, **options)
+    opt = kind(game.groups(prox.L1(0.4), prox.Box(-0.25, 0.35)), 0.05, feasible=False, **options)
     follow(game, opt, formula(game.operator, resolvent, game.point, 0.05, **options))
 
 

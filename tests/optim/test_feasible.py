@@ -1,4 +1,4 @@
-"""``feasible=True`` takes each gradient inside the constraint."""
+"""By default each gradient is taken inside the constraint."""
 
 import pytest
 import torch
@@ -23,7 +23,7 @@ def test_it_is_the_formula_with_f_at_the_projection(proximal):
     expected = proximal.formula(
         lambda z: Game.operator(project(z)), project, game.point, 0.3, **proximal.options
     )
-    opt = proximal(game.groups(BALL, BOX), lr=0.3, feasible=True)
+    opt = proximal(game.groups(BALL, BOX), lr=0.3)
     for _ in range(30):
         query, iterate = next(expected)
         close(game.play(opt, 1), project(query))
@@ -36,7 +36,7 @@ def test_a_loss_that_needs_its_constraint_stays_finite(proximal):
         return 1e-3 + prox.Simplex(1 - 4e-3)(x - 1e-3)
 
     q = torch.full((4,), 0.25, requires_grad=True)
-    opt = proximal([q], lr=0.03, prox=floored, maximize=True, feasible=True)
+    opt = proximal([q], lr=0.03, prox=floored, maximize=True)
     for _ in range(120):
         losses = torch.tensor([0.1, 0.44, 0.44, 0.44]) + 0.15 * torch.randn(4)
         opt.zero_grad()
@@ -50,7 +50,7 @@ def test_swaps_and_resumes_are_exact_and_the_iterate_is_feasible(proximal):
     def build():
         game = Game(torch.float32)
         game.x.data.fill_(1 / 3)
-        return game, proximal(game.groups(prox.Simplex(), BOX), lr=0.2, feasible=True)
+        return game, proximal(game.groups(prox.Simplex(), BOX), lr=0.2)
 
     (whole, whole_opt), (game, opt) = build(), build()
     for _ in range(9):
@@ -74,7 +74,7 @@ def test_without_it_the_look_ahead_leaves_the_set():
             seen.append(multiplier.item())
         return min(seen)
 
-    assert lowest() < 0 == lowest(feasible=True)
+    assert lowest(feasible=False) < 0 == lowest()
 
 
 FLAT = [prox.Simplex(), prox.AffineSet(torch.ones(1, 4).double(), torch.ones(1).double())]
@@ -98,3 +98,22 @@ def test_a_constant_in_the_losses_changes_nothing(proximal, flat):
 def test_a_negative_lr_names_the_remedy(built_in):
     with pytest.raises(ValueError, match="maximize=True"):
         built_in([{"params": [torch.ones(1)], "lr": -0.02}])
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_without_lr_an_entropy_is_solved_though_its_gradient_is_infinite_on_the_edge(maximize):
+    costs = torch.tensor([1.0, 5.0, 1.0], dtype=torch.float64)
+    p = torch.full_like(costs, 1 / 3)
+    opt = lib.FastRFB([p], prox=prox.Simplex(), maximize=maximize)
+    for _ in range(300):
+        p.grad = (costs + p.log()) * (-1 if maximize else 1)
+        opt.step()
+    close(opt.iterates()[p], (-costs).softmax(0), 1e-6)
+
+
+def test_a_prox_that_is_set_later_gets_the_default_too():
+    multiplier = torch.full((), 0.1)
+    opt = lib.FastRFB([multiplier], lr=0.1)
+    opt.param_groups[0]["prox"], multiplier.grad = prox.NonNegative(), torch.ones(())
+    opt.step()
+    assert multiplier == 0

@@ -3,6 +3,7 @@
 import copy
 import io
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -11,27 +12,33 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from tests.fixtures.write_format_1 import build, onward
-from tests.fixtures.write_format_3 import ATTACHED, fit, network
+from tests.fixtures.write_format_3 import fit, network
+from tests.fixtures.write_format_4 import STEP_FREE
 from tests.games import close, same
-from tests.table import METHODS, ROWS
+from tests.table import ROWS
+from torch_fastrfb import FastRFB
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-def entries(kind, **options):
-    files = {n: torch.load(FIXTURES / f"{kind}-format-{n}.pt", **options) for n in (1, 2, 3)}
+def entries(kind, formats=(1, 2, 3, 4), **options):
+    files = {n: torch.load(FIXTURES / f"{kind}-format-{n}.pt", **options) for n in formats}
     return {f"{n} {name}": value for n, file in files.items() for name, value in file.items()}
 
 
 STORED, PICKLES = entries("modes", weights_only=True), entries("pickles", weights_only=False)
+ATTACHED = entries("attached", (3, 4), weights_only=False)
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 
 
-def fresh(name):
+def fresh(name, **options):
+    """Build an optimizer as the stored one's program does, and so with today's defaults."""
     _, label, kind, _ = name.split()
-    (row,) = [row for row in METHODS if str(row) == label]
+    row = ROWS.get(label, STEP_FREE)
+    options = {"reflection": "auto"} | options if row.strength else options
+    make = partial(FastRFB if row is STEP_FREE else row, **options)
     dtype = torch.bfloat16 if kind == "bf16" else torch.float64
-    return build(row, kind != "free" and row.kind.takes_prox, dtype)
+    return build(make, kind != "free" and row.kind.takes_prox, dtype)
 
 
 def check(name, game, opt, whole=True):
@@ -46,7 +53,7 @@ def check(name, game, opt, whole=True):
     if "prox" in name:  # exactly feasible; a distributed checkpoint may round the other values
         pairs = zip(iterate, old_iterate, strict=True)
         assert all(new == old for new, old in pairs if whole or old in (0, -0.25, 0.35))
-    assert {group["format"] for group in opt.state_dict()["param_groups"]} == {4}
+    assert {group["format"] for group in opt.state_dict()["param_groups"]} == {5}
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -66,9 +73,9 @@ def test_pickled_optimizers(name):
 @pytest.mark.parametrize("pickled", [False, True])
 @pytest.mark.parametrize("name", ATTACHED)
 def test_attached_models(name, pickled):
-    entry = torch.load(FIXTURES / "attached-format-3.pt", weights_only=False)[name]
+    entry, (version, label) = ATTACHED[name], name.split()
     stored = torch.load(io.BytesIO(entry["file"]), weights_only=False)
-    model, opt = network(ROWS[name])
+    model, opt = network(ROWS[label])
     if pickled:
         model, opt = stored["whole"]
         opt.attach(model)
@@ -76,7 +83,7 @@ def test_attached_models(name, pickled):
         model.load_state_dict(stored["model"]), opt.load_state_dict(stored["opt"])
         same(model.state_dict(), stored["model"])
     expected = entry["onward"]
-    if pickled:  # that release's pickles lack the statistics of the average
+    if pickled and version == "3":  # that release's pickles lack the statistics of the average
         expected = {key: expected[key] for key, _ in model.named_parameters()}
     close(
         {key: value for key, value in fit(model, opt, 15, 30).items() if key in expected},
@@ -103,7 +110,10 @@ def save_or_load(model, opt, folder, name, **options):
 def test_distributed_checkpoints(name):
     version, key = name.split(maxsplit=1)
     shutil.unpack_archive(FIXTURES / f"distributed-format-{version}.tar.gz")
-    through_dcp(*(pair := fresh(name)), f"distributed-format-{version}", key)
+    # torch reads only the keys of the optimizer at hand, so that needs the stored run's settings.
+    settings = {"reflection": 1} if "Reflected" in name or "Around" in name else {}
+    settings |= {"feasible": False} if "prox" in name and "Minimax" not in name else {}
+    through_dcp(*(pair := fresh(name, **settings)), f"distributed-format-{version}", key)
     check(name, *pair, whole=name.startswith("1"))
 
 
@@ -118,7 +128,7 @@ def test_every_optimizer_resumes_exactly_from_a_distributed_checkpoint(method):
 
 
 @pytest.mark.parametrize("flat", [False, True])
-@pytest.mark.parametrize("name", [name for name in PICKLES if name.startswith("3")])
+@pytest.mark.parametrize("name", [name for name in PICKLES if name.startswith("4")])
 def test_todays_distributed_checkpoints_in_either_mode(name, flat):
     (game, opt), (twin, twin_opt) = fresh(name), fresh(name)
     game.play(opt, 5)

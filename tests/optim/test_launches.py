@@ -75,7 +75,7 @@ def test_soap_takes_like_layers_together(kind, layout, dtype):
         params = [p.to(memory_format=layout) if p.ndim == 4 else p for p in params]
         for param in params:
             param.grad = torch.empty_like(param)
-        opt = kind(params)
+        opt = kind(params, **({} if kind is lib.Minimax else {"reflection": 1}))
         opt.step()
         for state in opt.state.values():
             state["step"] = 10  # past the first refreshes
@@ -132,7 +132,7 @@ def name(penalty):
 @pytest.mark.parametrize("kind", [lib.FastRFB, lib.FastRFBAdam])
 def test_nor_do_proxes(kind, penalty):
     def build(params):
-        return kind(params, lr=0.1, prox=penalty)
+        return kind(params, lr=0.1, prox=penalty, feasible=False)
 
     few, many = (launches(build, n, same_shape=penalty in ONE_SHAPE) for n in (3, 12))
     # A prox's own tensors broadcast against the last dim, which channels-last does not store last.

@@ -42,7 +42,7 @@ def through_a_file(value):
 @pytest.mark.parametrize("name", INNER)
 def test_the_iterate_is_the_inner_optimizers_and_the_query_follows_the_formula(name):
     (build, beta, nesterov), w, z, e = INNER[name], matrix(), matrix(), 0
-    opt, alone = Reflected(build([w], lr=0.01), horizon=4), build([z], lr=0.01)
+    opt, alone = Reflected(build([w], lr=0.01), horizon=4, reflection=1), build([z], lr=0.01)
     for k, grad in enumerate(torch.randn(20, 3, 2, dtype=torch.float64), start=1):
         if k == 9:
             stored, opt = through_a_file(opt.state_dict()), Reflected(build([w], lr=1.0))
@@ -95,7 +95,7 @@ def test_plain_adamw_continues_and_can_take_over_again(how):
     stored, inner = through_a_file(plain.state_dict()), optim.AdamW([w := z.clone()])
     if how == "wrapped late":
         inner.load_state_dict(stored)
-    opt = Reflected(inner, horizon=7)
+    opt = Reflected(inner, horizon=7, reflection=1)
     if how != "wrapped late":
         (opt if how == "loaded" else inner).load_state_dict(stored)
     for z.grad in grads[5:10]:
@@ -169,9 +169,9 @@ def test_what_it_cannot_serve_is_refused_with_the_reason(build, reason):
         Reflected(build([matrix()]))
 
 
-def test_it_keeps_two_copies_of_the_weights():
+def test_it_keeps_four_copies_of_the_weights():
     (x := matrix()).grad = matrix()
     opt = Reflected(optim.SGD([x]))
     opt.step(), opt.step()
     own = opt.state[x]["reflection"].values()
-    assert sum(torch.is_tensor(value) and value.shape == x.shape for value in own) == 2
+    assert sum(torch.is_tensor(value) and value.shape == x.shape for value in own) == 4

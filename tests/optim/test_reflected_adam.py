@@ -37,7 +37,7 @@ def test_given_the_same_gradients_the_iterate_is_adams(betas, weight_decay):
 def test_the_order_of_updates_is_detected_or_given(named, given, simultaneous):
     game = Game()
     groups = paired_groups(game.x, game.y) if named else [game.x, game.y]
-    opt = ReflectedAdam(groups, lr=0.05, simultaneous=given)
+    opt = ReflectedAdam(groups, lr=0.05, simultaneous=given, reflection=1)
     expected = formulas.reflected_adam(
         game.operator, lambda u, _: u, game.point, 0.05, (0.5, 0.99), 20, simultaneous
     )
@@ -73,7 +73,8 @@ def growth(build, steps, simultaneous, n=1500):
 )
 def test_it_converges_on_a_bilinear_game_where_adam_does_not(simultaneous, beta1, limit):
     def ours(params, **options):
-        return ReflectedAdam(params, betas=(beta1, 0.99), simultaneous=simultaneous, **options)
+        options |= {"simultaneous": simultaneous, "reflection": 1}
+        return ReflectedAdam(params, betas=(beta1, 0.99), **options)
 
     def adam(params, **options):
         return torch.optim.Adam(params, betas=(beta1, 0.99), **options)
@@ -105,7 +106,9 @@ def test_the_manuals_stability_table(beta):
     for cell, (simultaneous, told) in zip(table, columns, strict=True):
         limit = stability_limit(beta, simultaneous, 1.5 * told)
         assert float(cell) == pytest.approx(limit, abs=0.05 if limit > 0.5 else 0.01)
-        build = functools.partial(ReflectedAdam, betas=(beta, 0.99), simultaneous=told)
+        build = functools.partial(
+            ReflectedAdam, betas=(beta, 0.99), simultaneous=told, reflection=1
+        )
         steps = torch.tensor([0.95, 1.05], dtype=torch.float64) * limit
         early, late = (growth(build, steps, simultaneous, n) for n in (500, 1500))
         assert late[0] < early[0] / 3
@@ -124,7 +127,7 @@ def test_bad_options(options):
 def test_it_keeps_to_its_formula_while_b_changes(fused):
     """β₁ moves as under OneCycleLR, one player often sits out, and the run is resumed midway."""
     x, y = (torch.zeros(1, dtype=torch.float64) for _ in range(2))
-    opt, z, e = ReflectedAdam(paired_groups(x, y), lr=0.01, fused=fused), 0.0, 0.0
+    opt, z, e = ReflectedAdam(paired_groups(x, y), lr=0.01, fused=fused, reflection=1), 0.0, 0.0
     for k in range(1, 61):
         beta, both = 0.2 + 0.7 * abs(k - 30) / 30, k % 5 == 0
         for group in opt.param_groups:

@@ -1,6 +1,7 @@
 """What ReflectedSOAP adds to the contract: its eigenbases."""
 
 import functools
+import itertools
 import math
 
 import pytest
@@ -139,7 +140,7 @@ def test_large_layers_and_embeddings_keep_small_bases(shape, entries):
     opt = lib.ReflectedSOAP([param])
     feed(opt, param, [torch.empty_like(param)])
     stored = sum(v.numel() for v in opt.state[param].values() if torch.is_tensor(v))
-    assert stored == 5 * param.numel() + 2 * entries
+    assert stored == 7 * param.numel() + 2 * entries + 1
 
 
 def test_solve_refuses_it():
@@ -175,7 +176,10 @@ def test_stacked_weights_get_what_each_would_get_alone(packed, monkeypatch):
     together = [torch.randn(shape, dtype=torch.float64) for shape in shapes]
     together[:2] = [weight.to(memory_format=torch.channels_last) for weight in together[:2]]
     alone = [weight.contiguous().clone() for weight in together]
-    opts = [lib.ReflectedSOAP(params, 0.03) for params in (together, *([w] for w in alone))]
+    opts = [
+        lib.ReflectedSOAP(params, 0.03, reflection=1)
+        for params in (together, *([w] for w in alone))
+    ]
     for _ in range(25):
         for ours, single in zip(together, alone, strict=True):
             single.grad = torch.randn_like(single)
@@ -214,3 +218,35 @@ def test_tf32_is_off_for_its_products_and_on_again_afterwards(switch):
         assert matmul.fp32_precision == "tf32" if switch == "fp32_precision" else matmul.allow_tf32
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.skipif(
+    not hasattr(torch.backends, "fp32_precision"), reason="torch has no such switch"
+)
+def test_a_step_does_not_pin_a_switch_that_follows_a_broader_one():
+    matmul, param = torch.backends.cuda.matmul, torch.ones(3, 3)
+    try:
+        matmul.fp32_precision, torch.backends.fp32_precision = "none", "tf32"
+        feed(lib.Minimax([param]), param, [torch.ones(3, 3)])
+        assert matmul.fp32_precision == "tf32"
+        torch.backends.fp32_precision = "ieee"
+        assert matmul.fp32_precision == "ieee"
+    finally:
+        torch.backends.fp32_precision = "none"
+
+
+def test_a_device_without_qr_borrows_the_cpus(monkeypatch):
+    def run():
+        param = torch.zeros(4, 3).double()
+        feed(lib.Minimax([param]), param, grads)
+        return param
+
+    def on_every_second_call(matrices):
+        if next(calls) % 2 == 0:
+            raise NotImplementedError
+        return qr(matrices)
+
+    grads = gradients((4, 3), 4)
+    expected, qr, calls = run(), torch.linalg.qr, itertools.count()
+    monkeypatch.setattr(torch.linalg, "qr", on_every_second_call)
+    close(run(), expected)

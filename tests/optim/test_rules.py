@@ -48,7 +48,8 @@ def test_follows_its_formula_with_active_proxes(proximal):
         return z
 
     expected = proximal.formula(game.operator, watched, game.point, 0.05, **proximal.options)
-    follow(game, proximal(game.groups(prox.L1(0.4), prox.Box(-0.25, 0.35))), expected)
+    groups = game.groups(prox.L1(0.4), prox.Box(-0.25, 0.35))
+    follow(game, proximal(groups, feasible=proximal.kind is lib.Minimax), expected)
     assert torch.tensor(active).any(0).all()
 
 
@@ -177,9 +178,9 @@ def test_extra_adam_agrees_with_cooper():
     [
         (lambda p: lib.FastRFB(p, 0.1), 2),
         (lambda p: lib.FastRFB(p, 0.1, prox=prox.L1()), 3),
-        (lib.ReflectedAdam, 4),
+        (lambda p: lib.ReflectedAdam(p, reflection=1), 5),
         (lambda p: lib.FastOGDA(p, 0.1), 2),
-        (lambda p: lib.FastRFBAdam(p, betas=(0.0, 0.99)), 3),
+        (lambda p: lib.FastRFBAdam(p, betas=(0.0, 0.99)), 4),
     ],
 )
 def test_number_of_buffers(build, buffers):

@@ -6,7 +6,6 @@ import io
 import pickle
 import subprocess
 import sys
-import warnings
 import weakref
 
 import pytest
@@ -22,7 +21,7 @@ ROWS = [
     row for row in METHODS if str(row) in ("Minimax", "ReflectedAdam", "AroundAdam", "ExtraAdam")
 ]
 rows = pytest.mark.parametrize("row", ROWS, ids=str)
-pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit", "error:.*was changed")
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit")
 INPUT = torch.linspace(-1, 1, 15, dtype=torch.float64).view(3, 5)
 
 
@@ -91,12 +90,10 @@ def test_an_optimizer_pickles_even_if_its_model_cannot():
     same(unpickled(opt).param_groups[0]["params"], list(model.parameters()))
 
 
-@pytest.mark.filterwarnings("ignore:.*is pickled as it is")
 def test_a_pickle_keeps_what_another_optimizer_has_trained_since():
     model, _ = trained(lib.ReflectedAdam)
-    fit(model, torch.optim.Adam(model.parameters(), 0.1), 2)
-    with pytest.warns(UserWarning, match="pickled as it is"):
-        close(live(unpickled(model)), live(model), 1e-8)  # a bias before BatchNorm barely moves
+    fit(model, torch.optim.Adam(model.parameters(), 0.1), 12)
+    same(live(unpickled(model)), live(model))
 
 
 def test_a_deep_copy_is_plain_and_has_the_weights_of_that_moment():
@@ -213,11 +210,10 @@ def test_two_optimizers_over_one_model_save_one_average(kind, both):
     same(model.state_dict(), stored)
 
 
-def test_an_optimizer_that_takes_over_unattached_is_reported():
+def test_an_optimizer_that_takes_over_unattached_is_followed():
     model, _ = trained(lib.ReflectedAdam)
     fit(model, lib.ReflectedAdam(model.parameters()), 30)
-    with warnings.catch_warnings(action="always"), pytest.warns(UserWarning, match="was changed"):
-        model.state_dict()
+    same(model.state_dict(), model.state_dict(keep_vars=True))
 
 
 def test_a_save_looks_at_each_group_a_fixed_number_of_times():
@@ -312,6 +308,5 @@ def test_on_eval_compiles_whole_and_hides_no_change():
     expected = lib.averaged_copy(model).eval()(INPUT)
     same(torch.compile(model, fullgraph=True, backend="eager").eval()(INPUT), expected)
     model.train()[0].weight.data.fill_(7)
-    with warnings.catch_warnings(action="always"), pytest.warns(UserWarning, match="0.weight"):
-        opt.detach(model)
+    opt.detach(model)
     assert (model[0].weight == 7).all()

@@ -55,7 +55,7 @@ def test_a_thousandfold_cut_slows_the_motion_a_thousandfold(unanchored, at):
 def test_fast_rfb_follows_its_formula_under_any_schedule():
     """The paper's points y and z, with their distances from the iterate put in the new units."""
     game, alpha, c = Game(), 10, 5.4
-    opt = lib.FastRFB(game.groups(prox.L1(0.4), prox.Box(-0.25, 0.35)), lr=0.1)
+    opt = lib.FastRFB(game.groups(prox.L1(0.4), prox.Box(-0.25, 0.35)), lr=0.1, feasible=False)
     y = z = z_old = w = game.point
     lrs = (0.2 * torch.rand(30, dtype=torch.float64) ** 3).tolist()
     for k, (old, lr) in enumerate(zip([1.0, *lrs], lrs, strict=False), start=1):

@@ -22,7 +22,7 @@ PROXES = prox.L1(0.4), prox.Box(-0.25, 0.35)
 def test_it_follows_its_formula_through_the_opening_and_many_restarts(constrained):
     game, J = Game(), resolvent if constrained else formulas.identity
     expected = formulas.self_stepped_fast_rfb(game.operator, J, game.point, 1.0)
-    opt = lib.FastRFB(game.groups(*PROXES if constrained else ()))
+    opt = lib.FastRFB(game.groups(*PROXES if constrained else ()), feasible=False)
     for _ in range(150):
         query, iterate = next(expected)
         close([game.play(opt, 1), game.iterate(opt)], [query, iterate], 1e-9)

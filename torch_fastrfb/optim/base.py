@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self, TypeGuard, TypeVar, overload
 
@@ -12,9 +12,11 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_fastrfb import _compat
-from torch_fastrfb._checks import flag
+from torch_fastrfb._checks import flag, number
+from torch_fastrfb._interrupts import uninterrupted
 from torch_fastrfb.optim import game
 from torch_fastrfb.optim._averaging import pickling
+from torch_fastrfb.optim._averaging.attachment import Settings
 from torch_fastrfb.optim._averaging.averager import Averager
 from torch_fastrfb.optim._averaging.parameters import Parameters
 from torch_fastrfb.optim._engine import (
@@ -60,7 +62,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         capturable: keep step counts on the parameters' device, so that a CUDA graph can replay
             the step. ``lr`` may then be a tensor on that device.
         feasible: take each gradient inside the prox's constraint, at the query point's projection.
-            Without it, a method that looks ahead evaluates the loss outside.
+            False is the papers' setting, in which the look-ahead may evaluate the loss outside.
         **options: those of the method's ``scaling``, if it has one.
     """
 
@@ -76,7 +78,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
-        feasible: bool = False,
+        feasible: bool = True,
         **options: Any,
     ) -> None:
         self._build(params, {"lr": lr}, prox, maximize, fused, capturable, feasible, **options)
@@ -90,7 +92,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
-        feasible: bool = False,
+        feasible: bool = True,
         **rest: Any,
     ) -> None:
         """Initialise, with the method's ``own`` defaults beside the common ones."""
@@ -120,6 +122,8 @@ class GameOptimizer(Rule[S, T], Optimizer):
         super().add_param_group(dict(param_group))
         group = self.param_groups.pop()
         check_group(self._rule, group, self.param_groups)
+        if group["prox"] is None and "feasible" not in (*param_group, *self._always_stored):
+            group.pop("feasible", None)  # earlier formats lack it, so it comes with a prox only
         group.update(training=self.training, method=self._rule.__name__, format=checkpoint.FORMAT)
         if self.gradients_per_iteration == 2:
             group["extrapolated"] = False
@@ -138,10 +142,14 @@ class GameOptimizer(Rule[S, T], Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        capture.check(self._rule, [self._options(g) for g in self.param_groups], self._states)
-        moved = self._move()
-        self._averager.after_step(moved)
+        self._consume_gradient()
         return loss
+
+    @_compat.never_compiled
+    def _consume_gradient(self) -> None:
+        capture.check(self._rule, [self._options(g) for g in self.param_groups], self._states)
+        with uninterrupted():
+            self._averager.after_step(self._move())
 
     def _move(self) -> stepping.Moved:
         upgrade(self._rule, self.param_groups, self.state)
@@ -164,32 +172,52 @@ class GameOptimizer(Rule[S, T], Optimizer):
         tallies.read(self._rule, states)
         return [bucket for bucket in self._started(self.param_groups) if bucket.tally is not None]
 
-    def attach(self, model: nn.Module, average: bool = True, *, on_eval: bool = False) -> Self:
-        """Make ``model.state_dict()`` give the weights to use, and return this optimizer.
+    def keep_average(self, model: nn.Module, *, decay: float | None = None) -> Self:
+        """Keep an average of the model's iterates, and return this optimizer.
 
-        They are an average of the iterates over about the last eighth of the run, or with
-        ``average=False`` the iterate itself. BatchNorm's statistics and spectral norm's vectors
-        are measured for those weights. The parameters themselves stay at the query point.
+        Read it with :func:`averaged_copy` or :meth:`at_average`. It is stored in the optimizer's
+        state. The model is left alone: its ``state_dict()``, pickles and copies hold the live
+        weights, and it trains as it would without an average.
 
-        Saving the model and the optimizer as usual resumes exactly, whichever is loaded first.
-        With ``on_eval``, ``model.eval()`` puts the saved weights in the model until
-        ``model.train()``, so that a script's own validation scores what it saves.
+        The average covers about the last eighth of the run. BatchNorm's statistics and spectral
+        norm's vectors are measured for it.
+
+        Args:
+            model: a module with parameters that this optimizer trains.
+            decay: limit the average's length to that of an exponential one with this decay.
         """
         self._refuse_partial()
-        self._averager.attach(model, flag("average", average), flag("on_eval", on_eval))
+        decay = None if decay is None else number("decay", decay, 0, 1)
+        self._averager.attach(model, Settings(redirects=False, decay=decay))
+        return self
+
+    def attach(self, model: nn.Module, average: bool = True, *, on_eval: bool = False) -> Self:
+        """Do :meth:`keep_average`, and make the model's ``state_dict()`` and pickles give it.
+
+        This is for a trainer whose saving you cannot edit. Saving the model and the optimizer as
+        usual resumes exactly, whichever is loaded first.
+
+        Args:
+            model: a module with parameters that this optimizer trains.
+            average: if False, give the iterate itself.
+            on_eval: let ``model.eval()`` put those weights in the model until ``model.train()``,
+                so that a script's own validation scores what it saves.
+        """
+        self._refuse_partial()
+        self._averager.attach(model, Settings(flag("average", average), flag("on_eval", on_eval)))
         return self
 
     def detach(self, model: nn.Module) -> None:
-        """Leave in ``model`` what its ``state_dict()`` gives, and take the hooks off it.
-
-        Do this before you train it with another optimizer. A tensor that was changed after the last
-        step stays as it is, with a warning.
-        """
+        """Leave the average in ``model``, and stop keeping it."""
         self._averager.detach(model)
 
     @contextmanager
     def at_average(self) -> Iterator[None]:
-        """Hold in each attached model what its ``state_dict()`` gives, for a ``with`` block."""
+        """Hold the average in each model that has one, for the length of a ``with`` block.
+
+        The models are given copies of their tensors, so a ``state_dict()``, an export or a trace
+        that is made within the block keeps the average after it.
+        """
         with self._averager.shown():
             yield
 
@@ -220,11 +248,11 @@ class GameOptimizer(Rule[S, T], Optimizer):
                 continue
             self._refuse_partial()
             # A buffer made in inference mode could never be updated.
-            with torch.inference_mode(False), torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad(), uninterrupted():
                 for bucket in self._started([group]):
                     modes.switch(bucket, mode)
-            group["training"] = bool(mode)
-            shards.forget_copies(group["params"])
+                group["training"] = bool(mode)
+                shards.forget_copies(group["params"])
 
     @contextmanager
     def at_iterate(self) -> Iterator[None]:
@@ -376,6 +404,8 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
     def _options(self, group: Group) -> Group:
         """Return a group as the rule reads it."""
+        if group["prox"] is not None and self.defaults.get("feasible"):
+            group.setdefault("feasible", True)
         return group
 
     @property
@@ -405,13 +435,11 @@ class GameOptimizer(Rule[S, T], Optimizer):
     def _groups(self, name: str | None) -> list[Group]:
         return game.groups_of(self.param_groups, name)
 
-    def _started(self, groups: list[Group], among: Iterable[Tensor] | None = None) -> list[Bucket]:
-        chosen = None if among is None else set(among)
-        if chosen is not None and not chosen:  # no first use, which a migration waits for
-            return []
+    def _started(self, groups: list[Group], among: list[Tensor] | None = None) -> list[Bucket]:
+        """Return the buckets of some groups, or of the parameters ``among`` one group's."""
         groups, states = [self._options(group) for group in groups], self._states
         upgrade(self._rule, groups, states)
-        return [bucket for group in groups for bucket in started(self._rule, group, states, chosen)]
+        return [bucket for group in groups for bucket in started(self._rule, group, states, among)]
 
     def _last_norms(self, group: str | None, *quantities: str) -> dict[str, metrics.Norms]:
         return metrics.last_norms(self._started(self._groups(group)), *quantities)

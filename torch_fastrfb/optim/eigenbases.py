@@ -159,7 +159,15 @@ def _renew(basis: Tensor | None, covariance: Tensor | None) -> Tensor | None:
     scale = covariance.diagonal(dim1=1, dim2=2).mean(1).clamp(min=torch.finfo(basis.dtype).tiny)
     images = ((covariance / scale[:, None, None]) @ basis).add_(basis, alpha=_RIDGE)
     order = (images * basis).sum(1, keepdim=True).argsort(dim=2, descending=True, stable=True)
-    new = torch.linalg.qr(images.take_along_dim(order, 2)).Q
+    new = _orthonormalised(images.take_along_dim(order, 2))
     overlaps = (basis.mT @ new).square_()
     basis.copy_(new)
     return overlaps
+
+
+def _orthonormalised(matrices: Tensor) -> Tensor:
+    """Return the Q of each matrix's QR factorisation, by way of the CPU if its device has none."""
+    try:
+        return torch.linalg.qr(matrices).Q
+    except NotImplementedError:  # as on MPS
+        return torch.linalg.qr(matrices.cpu()).Q.to(matrices.device)

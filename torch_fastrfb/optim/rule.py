@@ -52,10 +52,8 @@ class Rule(EarlierRule, Generic[S, T]):
     """Settings in ``t`` whose values the next step sees, each as ``previous_<name>``."""
     _continues_adam: ClassVar[bool] = False
     """Whether its iterate can go on from a checkpoint of torch's Adam."""
-    _forgotten_at_a_write: ClassVar[tuple[str, ...]] = ()
-    """If any buffers are named, a written entry is its own iterate, and they are cleared there."""
-    _stored_defaults: ClassVar[tuple[str, ...]] = ()
-    """Options that its groups always hold, though those of earlier methods leave a default out."""
+    _always_stored: ClassVar[tuple[str, ...]] = ()
+    """Options and buffers that each of its checkpoints holds, though other methods' may not."""
     state_type: ClassVar[type[State]] = State
     step_type: ClassVar[type[Step]] = Step
 
@@ -119,6 +117,17 @@ class Rule(EarlierRule, Generic[S, T]):
     @classmethod
     def follow_lr(cls, s: S, ratio: Scalar) -> None:
         """Adjust what the ``scaled`` declarations do not cover, when lr changes by ``ratio``."""
+
+    @classmethod
+    def _notices_writes(cls, options: Options) -> bool:
+        """Whether it keeps a copy of the parameters by which to find what the user has written.
+
+        Without that copy a write shifts the point once, which suits a plain method with a fixed
+        step. One that is anchored to a point would slowly undo the write.
+        """
+        fields = cls.state_type.declared.values()
+        anchored = any(field.kind == "point" and field.scaled for field in fields)
+        return anchored or type(cls.scaling) is not Scaling
 
     @classmethod
     def _steers(cls, options: Options) -> bool:

@@ -34,16 +34,20 @@ def zeros(*, scaled: bool = True, key: str | None = None, when: Condition | None
     """Declare a buffer that starts at zero.
 
     Args:
-        scaled: whether it is proportional to lr, and so must follow when lr changes.
+        scaled: whether it is a length that is proportional to lr. It then follows a change of lr,
+            and shrinks where the user writes to the parameters.
         key: its name in ``state_dict()``, if that is not the field's own.
         when: keep it only for groups whose options pass this test.
     """
     return Field("filled", 0.0, scaled, key, when)
 
 
-def point(*, when: Condition | None = None) -> Any:
-    """Declare a buffer that starts as a copy of the parameters. See :func:`zeros`."""
-    return Field("point", when=when)
+def point(*, scaled: bool = False, when: Condition | None = None) -> Any:
+    """Declare a buffer that starts as a copy of the parameters. See :func:`zeros`.
+
+    If it is ``scaled``, its distance from the parameters follows a cut of lr, and a write.
+    """
+    return Field("point", scaled=scaled, when=when)
 
 
 def scalar(

@@ -1,5 +1,7 @@
 """A list of tensors treated as one vector, with in-place multi-tensor arithmetic."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -139,19 +141,16 @@ class Vector:
         torch._foreach_clamp_max_(self.parts, 1.0)
         return self
 
-    def _nonzero(self) -> "Vector":
-        """1 where self is not zero, and 0 where it is, as a new vector."""
-        return self.signs()._size_up_to_one_()
-
-    def _clear_(self, mask: "Vector") -> "Vector":
-        """self ← 0 where ``mask`` is 1."""
-        torch._foreach_addcmul_(self.parts, self.parts, mask.parts, -1)
+    def _abs_(self) -> "Vector":
+        """self ← |self|."""
+        torch._foreach_abs_(self.parts)
         return self
 
-    def _take_(self, other: "Vector", mask: "Vector") -> "Vector":
-        """self ← other where ``mask`` is 1."""
-        torch._foreach_lerp_(self.parts, other.parts, mask.parts)
-        return self
+    def _clamped(self, low: "Vector", high: "Vector") -> "Vector":
+        """Return the nearest vector whose entries lie between those of ``low`` and ``high``."""
+        parts = torch._foreach_clamp_max(self.parts, high.parts)
+        torch._foreach_clamp_min_(parts, low.parts)
+        return Vector(list(parts))
 
     def _dots(self, other: "Vector") -> list[Tensor]:
         """Return the inner product of each tensor with that of ``other``."""
@@ -182,6 +181,34 @@ class Vector:
         if first.is_cpu and len(self.parts) > 2:
             return first.new_full((), scale)
         return scale  # type: ignore[return-value]
+
+
+def assign(function: Callable[..., Tensor], *vectors: Vector, portions: int = 32) -> None:
+    """Set the first vector to an elementwise ``function`` of them all, in little spare memory."""
+    for columns in _batched.portions(*(vector.parts for vector in vectors), about=portions):
+        Vector(columns[0]).copy_(Vector(_batched.elementwise(function, *columns)))
+
+
+def assign_by_name(
+    function: Callable[[dict[str, Tensor]], dict[str, Tensor]], vectors: dict[str, Vector]
+) -> None:
+    """Do as :func:`assign` does, for a function that returns new values for several vectors."""
+
+    def rewrite(parts: dict[str, list[Tensor]]) -> None:
+        first = next(iter(parts.values()))
+        packing = _batched._Packing(first, [()] * len(first))
+        found = function({name: packing.pack(column) for name, column in parts.items()})
+        for name, value in found.items():
+            Vector(parts[name]).copy_(Vector(packing.unpack(value)))
+
+    for columns in _batched.portions(*(vector.parts for vector in vectors.values()), about=64):
+        if _batched.worthwhile(columns[0]):
+            rewrite(dict(zip(vectors, columns, strict=True)))
+            continue
+        for row in zip(*columns, strict=True):
+            tensors = dict(zip(vectors, row, strict=True))
+            for name, value in function(tensors).items():
+                tensors[name].copy_(value)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

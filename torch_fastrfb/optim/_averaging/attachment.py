@@ -1,26 +1,26 @@
-"""One attached model: its hooks, and the events that they send to the machine."""
+"""One model whose average is kept: its hooks, and the events that they send to the machine."""
 
 import functools
-import warnings
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook
 
-from torch_fastrfb import _compat
+from torch_fastrfb import _compat, _graphs
 from torch_fastrfb.optim._averaging import copies, hooks, keys
 from torch_fastrfb.optim._averaging.buffers import Buffers
-from torch_fastrfb.optim._averaging.changes import Changes
 from torch_fastrfb.optim._averaging.hooks import Hook, Sentinels
-from torch_fastrfb.optim._averaging.machine import NOTHING_NEW, Event, Live
+from torch_fastrfb.optim._averaging.machine import NOTHING_NEW, Event
 from torch_fastrfb.optim._averaging.parameters import Parameters, Since
+from torch_fastrfb.optim._averaging.read_only import read_only_copy
 from torch_fastrfb.optim._averaging.taps import Taps
-from torch_fastrfb.optim._engine import shards, writes
-from torch_fastrfb.optim._engine.bucket import TALLY
+from torch_fastrfb.optim._engine import modes, shards
 from torch_fastrfb.optim._engine.stepping import Moved
+from torch_fastrfb.optim.rule import Rule
 
 Model = TypeVar("Model", bound=nn.Module)
 _MOST_TURNS = 10
@@ -29,23 +29,33 @@ _everyone: weakref.WeakKeyDictionary["Attachment", None] = weakref.WeakKeyDictio
 """All attachments, oldest first. Each lives as long as its model or its optimizer."""
 
 
+class Settings(NamedTuple):
+    """How an average is kept, and where it shows. Pickles hold these in this order."""
+
+    average: bool = True
+    """If False, the iterate takes the place of the average."""
+    on_eval: bool = False
+    """Whether the model holds the shown values while it is in eval mode."""
+    redirects: bool = True
+    """Whether the model's ``state_dict()`` and pickles give the shown values."""
+    decay: float | None = None
+
+
 def averaged_copy(model: Model) -> Model:
-    """Return a plain copy of a model, with the weights that its ``state_dict()`` gives.
+    """Return a plain copy of a model, with the average that an optimizer keeps of it.
 
     The copy needs nothing of this library, so you can script, trace, export, prune or pickle it,
-    while the original trains on. A model that is not attached is copied as it is.
+    while the original trains on. A model without an average is copied as it is.
 
     Example:
         >>> G = torch.nn.Linear(2, 3)
-        >>> opt = Minimax(G.parameters()).attach(G)
+        >>> opt = Minimax(G.parameters()).keep_average(G)
         >>> G(torch.randn(8, 2)).mean().backward()
         >>> opt.step()
         >>> program = torch.export.export(averaged_copy(G).eval(), (torch.randn(8, 2),))
     """
     if not isinstance(model, nn.Module):
         raise ValueError(f"averaged_copy takes a torch.nn.Module, got {type(model).__name__}")
-    for attachment in of(model):
-        attachment.warn_of_changes()
     with shown(of(model)):
         return copies.deep_copy(model)  # type: ignore[return-value]
 
@@ -75,11 +85,8 @@ class Attachment:
 
     buffers: Buffers
 
-    def __init__(
-        self, parameters: Parameters, model: nn.Module, average: bool, on_eval: bool
-    ) -> None:
-        self.parameters, self.model = parameters, model
-        self.average, self.on_eval = average, on_eval
+    def __init__(self, parameters: Parameters, model: nn.Module, settings: Settings) -> None:
+        self.parameters, self.model, self.settings = parameters, model, settings
         measured: dict[str, Tensor] = {}
         for other in self._to_replace():
             if other.evaluating:
@@ -92,17 +99,18 @@ class Attachment:
         self.showing = False
         """Whether a ``with`` block holds the shown values in the model."""
         self.handles: dict[nn.Module, list[Any]] = {}
-        self.buffers, self._changes = Buffers(), Changes()
-        self._taps = Taps(self.buffers, _shown_weights, lambda: self.showing)
+        self.buffers = Buffers()
+        self._taps = Taps(self.buffers, _shown_weights, lambda: self.showing, parameters.held)
         self._until_train = Sentinels(self.follow_mode)
         self._until_training_call = Sentinels(self._resume_if_training)
         self._others_turns = 0
         self._saved: dict[Tensor, tuple[str, Callable[[], Tensor | None]]] = {}
         _everyone[self] = None
+        _watch_other_libraries()
         parameters.attachments.append(self)
         self._look_around()
         parameters.settle(self.params)
-        if not average:
+        if not settings.average:
             for param in self.params:
                 parameters.state(param).pop(keys.AVERAGE, None)
         self.take_over(measured)
@@ -117,17 +125,19 @@ class Attachment:
     def _to_replace(self) -> list["Attachment"]:
         """Return the attachments that this one takes the place of, or raise ValueError."""
         if not isinstance(self.model, nn.Module):
-            raise ValueError(f"attach takes a torch.nn.Module, got {type(self.model).__name__}")
+            raise ValueError(
+                f"an average is kept of a torch.nn.Module, got {type(self.model).__name__}"
+            )
         if not (own := set(self._trained())):
             raise ValueError(
-                f"this optimizer trains no parameter of that {type(self.model).__name__}; attach "
+                f"this optimizer trains no parameter of that {type(self.model).__name__}; pass "
                 "the model whose parameters it was given"
             )
         if any(type(m).__name__ == "FullyShardedDataParallel" for m in self.model.modules()):
-            raise ValueError("FSDP1 flattens the weights that attach would save; use fully_shard")
+            raise ValueError("FSDP1 flattens the weights that would be averaged; use fully_shard")
         sharing = [other for other in of(self.model) if own.intersection(other.params)]
         if any(other.showing or not own.issuperset(other.params) for other in sharing):
-            raise ValueError("a part of this model is attached already; detach that first")
+            raise ValueError("a part of this model has an average already; detach that first")
         return sharing
 
     def _look_around(self) -> None:
@@ -136,18 +146,28 @@ class Attachment:
         self.trained = set(self.params)
         self.buffers.find(self.model, self.trained)
         self._taps.watch(self.model, self.trained, [])
-        for param in self.params:
+        for param in self.params if self.settings.redirects else ():
             copies.prepare_parameter(param, self._for_pickle)
+        for module in self._taps.by_module if not self.settings.redirects else ():
+            copies.let_script(module)
         for module in self.model.modules():
             if module not in self.handles:
                 copies.prepare_module(module, _buffers_for_pickle)
-                self.handles[module] = [
-                    module.register_state_dict_post_hook(Hook(self._save)),
-                    module.register_load_state_dict_pre_hook(Hook(self._before_load)),
-                    module.register_load_state_dict_post_hook(Hook(self._after_load)),
-                ]
-        if self.on_eval:
+                self.handles[module] = self._hook(module)
+        if self.settings.on_eval:
             hooks.override(self._inner, "train", _train)
+
+    def _hook(self, module: nn.Module) -> list[Any]:
+        """Put the hooks for saving and loading on one module, and return their handles."""
+        handles = [module.register_load_state_dict_post_hook(Hook(self._after_load))]
+        if self.settings.redirects:
+            handles.append(module.register_state_dict_post_hook(Hook(self._save)))
+            handles.append(module.register_load_state_dict_pre_hook(Hook(self._before_load)))
+        return handles
+
+    def tensors(self) -> list[Tensor]:
+        """Return the model's parameters and buffers that training changes."""
+        return [*self.params, *self.model.buffers()]
 
     def take_over(self, measured: dict[str, Tensor] | None = None) -> None:
         """Go on from what the optimizer's state holds, and from any ``measured`` buffers."""
@@ -159,8 +179,7 @@ class Attachment:
             if isinstance(clock, Tensor) and state.get(keys.CLOCK) is not None:
                 state[keys.CLOCK] = clock
         self.buffers.load(measured or stored)
-        self._changes.forget()
-        self._taps.expect(clock + 1, self.average)
+        self._taps.expect(clock + 1, self.settings.average)
         self._create_missing_state()
         if self.evaluating:
             self._show_until_train()
@@ -171,21 +190,15 @@ class Attachment:
         for state in states:
             state.setdefault(keys.LIVE, None)
             state.setdefault(keys.CLOCK, None)
-            if self.average:
+            if self.settings.average:
                 state.setdefault(keys.AVERAGE, None)
         if states:
             for key in self.buffers.keys():  # noqa: SIM118
                 states[0].setdefault(key, None)
 
     def detach(self) -> None:
-        """Leave the shown values in the model, except where it was changed, and unhook it."""
-        changed = self._changed()
-        if changed:
-            self._warn(changed, "stays as it is, beside the average of the other weights")
-        if not self._mostly(changed):
-            self.buffers.fire(Event.SHOW, self.buffers.layers())
-        unchanged = self.trained.difference(changed).intersection(self.model.parameters())
-        self.parameters.fire(Event.SHOW, self.parameters.stepped(unchanged))
+        """Leave the shown values in the model, and unhook it."""
+        self.leave_shown()
         self.remove()
 
     def remove(self) -> None:
@@ -211,32 +224,46 @@ class Attachment:
         if self._known != len(self.parameters.states()):
             self._look_around()
             self._create_missing_state()
-        if not self.evaluating:
-            self._remember_norms()
         flags = {id(moved[param]): moved[param] for param in self.params if param in moved}
         if not flags:
             return
         self._others_turns = 0
         known = [flag for flag in flags.values() if flag is not None]
         active = functools.reduce(torch.logical_or, known) if len(known) == len(flags) else 1
-        k = self.parameters.count_step(self.params, active, self.average)
+        k = self.parameters.count_step(
+            self.params, moved, active, self.settings.average, self.settings.decay
+        )
         if any(keys.LIVE not in self.parameters.state(p) for p in self.params if p in moved):
             self._create_missing_state()
-        self._taps.refresh(k, self.average, active)
-        self._taps.expect(k + 1, self.average)
+        self._taps.refresh(k, self.settings.average, active)
+        self.buffers.remember()
+        if _graphs.recording():
+            self.parameters.held.append([layer.left for layer in self.buffers.layers()])
+        self._taps.expect(k + 1, self.settings.average)
 
     @torch.no_grad()
-    def after_anothers_step(self) -> None:
-        """Count a second optimizer's step as training, and not as a user's write."""
-        self._others_turns += 1
+    def after_anothers_step(self, moved: Moved) -> None:
+        """Let the average count a second optimizer's step as training, and not as a write."""
+        self.count_anothers_turn(moved)
         if self._others_turns <= _MOST_TURNS and self.parameters.since is Since.NOTHING:
-            self._remember_norms()
             for bucket in self.parameters.buckets(self.params):
-                writes.overlook(bucket)
+                bucket.read()
+                modes.adopt_writes(bucket, average=False)
+            self.buffers.remember()
 
-    def _remember_norms(self) -> None:
-        on_device = any(TALLY in self.parameters.state(param) for param in self.params)
-        self._changes.remember(self.params, in_place=on_device)
+    @torch.no_grad()
+    def count_anothers_turn(self, stepped: Collection[Tensor]) -> None:
+        """Count a step of another optimizer. If it has taken the training over, follow it.
+
+        The average then starts from the weights as they are, so that none of that training is lost.
+        """
+        self._others_turns += 1
+        if self._others_turns != _MOST_TURNS + 1:
+            return
+        for bucket in self.parameters.buckets(p for p in self.params if p in stepped):
+            if bucket.has(keys.AVERAGE) and bucket.has("left"):
+                bucket.buffer(keys.AVERAGE).copy_(bucket.buffer("left"))
+        self.buffers.start_from_model(self.buffers.layers())
 
     def settle(self, accepted: Sequence[Event] = NOTHING_NEW) -> None:
         """Give the model its live values back; see :meth:`Slots.settle`."""
@@ -269,7 +296,7 @@ class Attachment:
     @property
     def evaluating(self) -> bool:
         """Whether ``on_eval`` asks for the shown values now."""
-        return self.on_eval and not self._inner.training
+        return self.settings.on_eval and not self._inner.training
 
     def follow_mode(self, *_: Any) -> None:
         """Under ``on_eval``, show or hide the average if the model's mode has changed."""
@@ -291,74 +318,27 @@ class Attachment:
         self._until_train.remove()
         self.settle()
 
-    # Changes after the last step
-
-    def _changed(self, params: Iterable[Tensor] | None = None) -> list[Tensor]:
-        """Return the parameters, of some or all, that were written to or left the model."""
-        training = all(group["training"] for group in self.parameters.groups())
-        if self.showing or not training:
-            return []
-        gone: list[Tensor] = []
-        if params is None:
-            shards.forget_copies(self.params)
-            params, present = self.params, set(self.model.parameters())
-            gone = [param for param in self._changes.norms if param not in present]
-        live = [param for param in params if self.parameters.where(param) is Live.IN_MODEL]
-        ignored = [param for param in live if not writes.win(self.parameters.state(param))]
-        return list(dict.fromkeys(gone + self._changes.among(ignored)))
-
-    def _mostly(self, changed: list[Tensor]) -> bool:
-        """Whether so much has changed that the live buffers fit the weights best."""
-        return 2 * sum(map(Tensor.numel, changed)) > sum(map(Tensor.numel, self.params))
-
-    def warn_of_changes(self) -> None:
-        """Warn if the shown values lack a change that was made after the last step."""
-        if changed := self._changed():
-            self._warn(
-                changed,
-                "is saved as its average, which lacks that change; to keep a change, make it "
-                "after opt.detach(model) or in averaged_copy(model)",
-            )
-
-    def _warn(self, changed: list[Tensor], outcome: str) -> None:
-        names: dict[Tensor, str] = {param: name for name, param in self.model.named_parameters()}
-        what = names.get(changed[0], "a weight")
-        if len(changed) > 1:
-            what += f", like {len(changed) - 1} more,"
-        model = type(self.model).__name__
-        warnings.warn(
-            f"{model}'s {what} was changed after the optimizer's last step, and {outcome}",
-            stacklevel=4,
-        )
-
     # Saving and loading
 
     def export(self, stored: dict[Tensor, dict[str, Any]]) -> None:
         """Add what a resumed run needs to the copies of the states in ``stored``."""
-        own = {param: stored[param] for param in self._trained() if stored.get(param)}
-        self.parameters.export(own, self.average)
+        params = self.params if self.showing else self._trained()
+        own = {param: stored[param] for param in params if stored.get(param)}
+        self.parameters.export(own, self.settings.average, live=self.settings.redirects)
         if own:
             next(iter(own.values())).update(self.buffers.export())
 
     @torch.no_grad()
     def _for_pickle(self, param: Tensor) -> Tensor:
         """Return the value that :meth:`detach` would leave in a parameter."""
-        if self._changed([param]):
-            self._warn([param], "is pickled as it is, beside the average of the other weights")
-            return param.detach()
         value = self.parameters.to_save([param]).get(param, param)
         return torch.empty_like(param).copy_(value)
-
-    def buffers_for_pickle(self, module: nn.Module) -> dict[str, Tensor]:
-        """Return the buffers of a module that :meth:`detach` would replace."""
-        found = self.buffers.to_save(module)
-        return {} if found and self._mostly(self._changed()) else found
 
     @torch.no_grad()
     def _save(self, module: nn.Module, stored: dict[str, Any], prefix: str, _: Any) -> None:
         """Put the shown values in one module's part of a ``state_dict()``."""
         if module is self.model or not prefix:
-            self.warn_of_changes()
+            shards.forget_copies(self.params if module is self.model else [*module.parameters()])
         named = dict(module.named_parameters(prefix[:-1], recurse=False, remove_duplicate=False))
         values = self.parameters.to_save(dict.fromkeys(named.values()))
         for key, param in named.items():
@@ -367,14 +347,14 @@ class Attachment:
         for name, value in self.buffers.to_save(module).items():
             buffer = getattr(module, name)
             if stored.get(prefix + name, buffer) is not buffer:
-                stored[prefix + name] = value
+                stored[prefix + name] = read_only_copy(value, buffer)
 
     def _copy(self, param: Tensor, value: Tensor, stored: dict[str, Any], key: str) -> Tensor:
         """Copy a value for ``stored``. Tied weights share one, as safetensors expects."""
         first_key, first = self._saved.get(param, (key, lambda: None))
         if first_key in stored and stored[first_key] is first():
             return stored[first_key]
-        copy = value.to(param.device, param.dtype, copy=True)
+        copy = read_only_copy(value, param)
         self._saved[param] = key, weakref.ref(copy)
         return copy
 
@@ -383,7 +363,6 @@ class Attachment:
         if self.showing:
             raise RuntimeError("loading within at_average() would be undone; leave the block first")
         self.parameters.disturb()
-        self._changes.forget()
         named = module.named_parameters(prefix[:-1], recurse=False)
         params = [param for key, param in named if key in stored]
         counted = [p for p in params if self.parameters.state(p).get(keys.CLOCK) is not None]
@@ -399,7 +378,9 @@ class Attachment:
         if self.parameters.since is Since.HALF_A_RESUME:
             self.parameters.settle(params)
             self.buffers.settle(layers)
-        elif self.parameters.since is Since.A_RESUME:
+        elif self.parameters.since is not Since.A_RESUME:
+            self.buffers.forget_replaced(layers)
+        else:
             # A distributed checkpoint fills a new model in place, and later loads it into itself.
             found = self.parameters.settle(params, [Event.FOUND_LIVE])
             self.buffers.settle(layers, [Event.FOUND_LIVE])
@@ -413,6 +394,22 @@ class Attachment:
             self.settle()
 
 
+@functools.cache
+def _watch_other_libraries() -> None:
+    """From now on, tell each attachment when an optimizer such as torch's Adam steps its model."""
+
+    @_compat.never_compiled
+    def after_step(optimizer: Optimizer, *_: Any) -> None:
+        if _everyone and not isinstance(optimizer, Rule):
+            groups = optimizer.param_groups
+            stepped = {p for group in groups for p in group["params"] if p.grad is not None}
+            for each in everyone():
+                if not each.trained.isdisjoint(stepped):
+                    each.count_anothers_turn(stepped)
+
+    register_optimizer_step_post_hook(after_step)
+
+
 def _shown_weights(module: nn.Module) -> Any:
     """Give a block with a module's shown parameters, of which other optimizers may train some."""
     return shown(of(module), buffers=False)
@@ -421,7 +418,8 @@ def _shown_weights(module: nn.Module) -> Any:
 def _buffers_for_pickle(module: nn.Module) -> dict[str, Tensor]:
     found: dict[str, Tensor] = {}
     for attachment in everyone():
-        found |= attachment.buffers_for_pickle(module)
+        if attachment.settings.redirects:
+            found |= attachment.buffers.to_save(module)
     return found
 
 

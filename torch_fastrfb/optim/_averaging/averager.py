@@ -1,14 +1,14 @@
 """An optimizer's side of averaging: what it does around a step, a save and a load."""
 
-from collections.abc import Collection
-from contextlib import AbstractContextManager
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from torch import Tensor, nn
 
 from torch_fastrfb import _compat, _graphs
-from torch_fastrfb.optim._averaging import attachment, keys
-from torch_fastrfb.optim._averaging.attachment import Attachment
+from torch_fastrfb.optim._averaging import attachment, keys, loans
+from torch_fastrfb.optim._averaging.attachment import Attachment, Settings
 from torch_fastrfb.optim._averaging.machine import ANYTHING, Event, Live
 from torch_fastrfb.optim._averaging.parameters import Parameters, Since
 from torch_fastrfb.optim._engine import capture
@@ -34,23 +34,28 @@ class Averager:
         params = [param for group in self.parameters.groups() for param in group["params"]]
         return [each for each in among if not each.trained.isdisjoint(params)]
 
-    def attach(self, model: nn.Module, average: bool, on_eval: bool) -> None:
-        """See ``GameOptimizer.attach``."""
-        Attachment(self.parameters, model, average, on_eval)
+    def attach(self, model: nn.Module, settings: Settings) -> None:
+        """See ``GameOptimizer.keep_average`` and ``GameOptimizer.attach``."""
+        self.refuse_while_showing("keeping an average")
+        Attachment(self.parameters, model, settings)
 
     def detach(self, model: nn.Module) -> None:
         """See ``GameOptimizer.detach``."""
         self.refuse_while_showing("detach()")
         found = self._reached([each for each in attachment.everyone() if each.model is model])
         if not found:
-            raise ValueError(f"that {type(model).__name__} is not attached to this optimizer")
+            raise ValueError(f"that {type(model).__name__} has no average in this optimizer")
         found[0].detach()
 
-    def shown(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def shown(self) -> Iterator[None]:
         """See ``GameOptimizer.at_average``."""
         if not (found := self._reached(attachment.everyone())):
-            raise RuntimeError("there is no average yet: call attach(model) before training")
-        return attachment.shown(found)
+            raise RuntimeError("there is no average yet: call keep_average(model) before training")
+        modules = {module for each in found for module in each.handles}
+        tensors = {tensor for each in found for tensor in each.tensors()}
+        with attachment.shown(found), loans.lent(modules, tensors):
+            yield
 
     def refuse_while_showing(self, action: str) -> None:
         """Raise RuntimeError within ``at_average()``."""
@@ -63,7 +68,9 @@ class Averager:
     def before_step(self) -> None:
         """Make the parameters the live weights, or raise RuntimeError if they must not step."""
         self.refuse_while_showing("step()")
-        for each in self._reached([each for each in attachment.everyone() if each.on_eval]):
+        for each in self._reached(
+            [each for each in attachment.everyone() if each.settings.on_eval]
+        ):
             each.follow_mode()
             if each.evaluating and any(param.grad is not None for param in each.params):
                 raise RuntimeError(
@@ -102,7 +109,7 @@ class Averager:
             clocked = all(isinstance(state.get(keys.CLOCK), Tensor) for state in states)
             begun = all(state.get(keys.AVERAGE) is not None for state in states)
             aside = any(self.parameters.where(param) is Live.ASIDE for param in each.params)
-            if aside or not clocked or (each.average and not begun):
+            if aside or not clocked or (each.settings.average and not begun):
                 raise RuntimeError(
                     f"the attached model is not ready for a capture; {capture.WARM_UP}"
                 )
@@ -115,7 +122,7 @@ class Averager:
                 each.after_step(moved)
             elif not each.trained.isdisjoint(moved):
                 each.parameters.partners.add(self.parameters)
-                each.after_anothers_step()
+                each.after_anothers_step(moved)
 
     def export(self, stored: dict[Tensor, dict[str, Any]]) -> None:
         """Add what a resumed run needs to the copies of the states in ``stored``."""

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fastrfb import _compat
+from torch_fastrfb import _compat, _graphs
 from torch_fastrfb.optim._averaging import keys
 from torch_fastrfb.optim._averaging.machine import Event, Live, Slots
 
@@ -20,6 +20,8 @@ class Layer:
         """The shown values, unless they are the live ones."""
         self.live: list[Tensor] | None = None
         """The live values, while they are set aside."""
+        self.left: list[Tensor] | None = None
+        """The live values as the last step left them."""
 
     def exists(self) -> bool:
         """Whether the buffers are still there. A spectral norm can be removed."""
@@ -28,6 +30,24 @@ class Layer:
     def buffers(self) -> list[Tensor]:
         """Return the module's own tensors."""
         return [getattr(self.module, name) for name in self.names]
+
+    def to_show(self) -> list[Tensor] | None:
+        """Return the shown values, given what has become of the live ones since the last step.
+
+        This is the rule for writes, applied to each buffer as a whole. If a load, a write or
+        further training has moved it by δ, its shown value moves along and comes closer by ‖δ‖.
+        """
+        if not (self.shown and self.left):
+            return self.shown
+        found = []
+        for now, shown, left in zip(
+            self.live or self.buffers(), self.shown, self.left, strict=True
+        ):
+            now, shown, left = (_widened(each, now) for each in (now, shown, left))
+            moved, distance = (now - left).norm(), (shown - left).norm()
+            rest = torch.where(distance > moved, (shown - left) * (1 - moved / distance), 0.0)
+            found.append(torch.where(moved > 0, now + rest, shown))
+        return found
 
     def keys(self, side: str) -> list[str]:
         """Return the keys under which the live or the shown values are stored."""
@@ -63,10 +83,24 @@ class Buffers(Slots[Layer]):
         """Return copies of a module's shown buffers by name, if it holds its live ones."""
         found = {}
         for layer in self.layers(module):
-            if layer.shown and self.where(layer) is Live.IN_MODEL:
-                for name, value in zip(layer.names, layer.shown, strict=True):
+            if self.where(layer) is Live.IN_MODEL and (shown := layer.to_show()):
+                for name, value in zip(layer.names, shown, strict=True):
                     found[name] = value.to(getattr(module, name), copy=True)
         return found
+
+    def remember(self) -> None:
+        """Note the live values that a step leaves, by which later changes are found."""
+        layers = self.layers()
+        old = [each for layer in layers for each in layer.left or ()]
+        new = iter(_graphs.store(old, [each for layer in layers for each in layer.buffers()]))
+        for layer in layers:
+            layer.left = [next(new) for _ in layer.names]
+
+    def forget_replaced(self, layers: list[Layer]) -> None:
+        """Drop the shown values of layers in which a load has left nothing of them."""
+        for layer in layers:
+            if self.where(layer) is Live.IN_MODEL and _equal(layer.buffers(), layer.to_show()):
+                layer.shown = None
 
     def keys(self) -> list[str]:
         """Return the keys of :meth:`export`."""
@@ -79,6 +113,8 @@ class Buffers(Slots[Layer]):
             live = layer.live or layer.buffers()
             for side, values in zip(keys.SIDES, (live, layer.shown or live), strict=True):
                 stored.update(zip(layer.keys(side), _copies(values), strict=True))
+            if layer.shown and layer.left:
+                stored.update(zip(layer.keys(keys.LEFT), _copies(layer.left), strict=True))
         return stored
 
     def load(self, stored: dict[str, Any]) -> None:
@@ -91,6 +127,8 @@ class Buffers(Slots[Layer]):
                 layer.live = layer.shown = None
             else:
                 layer.live, layer.shown = live, shown
+            left: list[Any] = [stored.get(key) for key in layer.keys(keys.LEFT)]
+            layer.left = layer.live and _copies(live if left[0] is None else left)
         self.settle(self.layers())
 
     def where(self, slot: Layer) -> Live:
@@ -99,7 +137,7 @@ class Buffers(Slots[Layer]):
     def inspect(self, slots: list[Layer]) -> dict[Layer, Event]:
         found = {}
         for layer in slots:
-            if _equal(layer.buffers(), layer.shown):
+            if _equal(layer.buffers(), layer.to_show()):
                 found[layer] = Event.FOUND_SHOWN
             elif _equal(layer.buffers(), layer.live):
                 found[layer] = Event.FOUND_LIVE
@@ -117,8 +155,8 @@ class Buffers(Slots[Layer]):
 
     def put_shown(self, slots: list[Layer]) -> None:
         for layer in slots:
-            if layer.shown:
-                layer.put(layer.shown)
+            if shown := layer.to_show():
+                layer.put(shown)
 
     def put_live(self, slots: list[Layer]) -> None:
         for layer in slots:
@@ -135,6 +173,11 @@ def _maintained(module: nn.Module) -> list[str]:
     if getattr(module, "track_running_stats", False):
         return ["running_mean", "running_var"]
     return [name for names in _compat.power_iterations(module).values() for name in names]
+
+
+def _widened(tensor: Tensor, like: Tensor) -> Tensor:
+    """Return a tensor on the device of another, in its precision but at least in float32."""
+    return tensor.to(like.device, torch.promote_types(like.dtype, torch.float32))
 
 
 def _copies(tensors: list[Tensor]) -> list[Tensor]:

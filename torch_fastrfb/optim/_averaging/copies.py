@@ -1,7 +1,7 @@
-"""Pickles and deep copies of an attached model, which are plain models without our hooks.
+"""Pickles and deep copies of an averaged model, which are plain models without our hooks.
 
-A deep copy has the values of that moment, and a pickle has the shown ones. Each parameter pickles
-itself, so whatever else in the same file refers to it, such as its optimizer, still does.
+They have the values of that moment, except that the pickle of an attached model has the shown ones.
+Each parameter pickles itself, so whatever else in the same file refers to it still does.
 
 pickle, ``copy.copy`` and ``copy.deepcopy`` all ask a module's ``__reduce_ex__`` for its attributes,
 and get them without our hooks. They part ways at the tensors, which only pickle asks in turn.
@@ -44,6 +44,18 @@ def prepare_parameter(param: Tensor, shown: Callable[[Tensor], Tensor]) -> None:
         override(param, "__reduce_ex__", _reduce_parameter, weakref.WeakMethod(shown))
 
 
+def let_script(module: nn.Module) -> None:
+    """Make ``torch.jit.script`` see the module without our hooks, which it cannot compile."""
+    override(module, "__prepare_scriptable__", _scriptable)
+
+
+def _scriptable(module: nn.Module) -> nn.Module:
+    twin = object.__new__(type(module))
+    with _plain(module) as attributes:
+        vars(twin).update(attributes, _modules=dict(attributes["_modules"]))
+    return getattr(twin, "__prepare_scriptable__", lambda: twin)()
+
+
 def deep_copy(model: nn.Module) -> nn.Module:
     """Copy a model, even if it keeps tensors that have a graph, as ``weight_norm`` does."""
     memo = {}
@@ -72,8 +84,8 @@ def _reduce_parameter(param: Tensor, reference: Callable[[], Any], protocol: int
 
 def _reduce_module(module: nn.Module, shown_buffers: ShownBuffers, protocol: int) -> Any:
     with _plain(module) as attributes:
-        if isinstance(attributes["_buffers"], dict) and attributes["_buffers"]:
-            attributes["_buffers"] = _Buffers(module, shown_buffers)
+        if isinstance(attributes["_buffers"], dict) and (shown := shown_buffers(module)):
+            attributes["_buffers"] = _Buffers(attributes["_buffers"], shown)
         return module.__reduce_ex__(protocol)
 
 
@@ -105,13 +117,13 @@ def _is_ours(hook: object) -> bool:
 class _Buffers(dict[str, Any]):
     """A module's buffers on their way into a copy. Only a pickle gets the shown ones."""
 
-    def __init__(self, module: nn.Module, shown_buffers: ShownBuffers) -> None:
-        super().__init__(vars(module)["_buffers"])
-        self.module, self.shown_buffers = module, shown_buffers
+    def __init__(self, live: dict[str, Any], shown: dict[str, Tensor]) -> None:
+        super().__init__(live)
+        self.shown = shown
 
     def __deepcopy__(self, memo: dict[int, Any]) -> dict[str, Any]:
         return {name: copy.deepcopy(buffer, memo) for name, buffer in self.items()}
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        saved = dict(self) | self.shown_buffers(self.module)
+        saved = dict(self) | self.shown
         return OrderedDict, (), None, None, iter(saved.items())

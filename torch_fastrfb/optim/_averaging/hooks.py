@@ -6,6 +6,8 @@ from typing import Any
 
 from torch import nn
 
+from torch_fastrfb import _compat
+
 
 class Hook:
     """A module's hook. If it does reach a copy of the module, it does nothing there."""
@@ -37,8 +39,11 @@ class Sentinels:
         """Put them on, unless they are."""
         if not self.placed:
             for module in model.modules():
-                hook = Hook(self.function)
-                self._handles.append(module.register_forward_pre_hook(hook, prepend=True))
+                table = _compat.forward_hooks(module)[0]
+                earlier = list(table)
+                self._handles.append(module.register_forward_pre_hook(Hook(self.function)))
+                for key in earlier:  # prepend=True would break a compiled model under torch 2.8
+                    table[key] = table.pop(key)
         self.placed = True
 
     def remove(self) -> None:

@@ -10,6 +10,8 @@ from typing import Generic, TypeVar
 
 import torch
 
+from torch_fastrfb._interrupts import uninterrupted
+
 Slot = TypeVar("Slot")
 
 
@@ -54,7 +56,7 @@ class Slots(Generic[Slot]):
         affected = [slot for slot in slots if self.where(slot) is state]
         if affected:
             # A tensor made in inference mode could never be updated.
-            with torch.inference_mode(False), torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad(), uninterrupted():
                 for action in actions:
                     getattr(self, action)(affected)
         return affected

@@ -1,25 +1,20 @@
 """The live and the averaged value of each parameter of one optimizer."""
 
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from enum import Enum, auto
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_fastrfb.optim._averaging.keys import AVERAGE, CLOCK, LIVE
+from torch_fastrfb.optim._averaging import mean
+from torch_fastrfb.optim._averaging.keys import AVERAGE, CLOCK, LIVE, NONZERO
 from torch_fastrfb.optim._averaging.machine import Event, Live, Slots
-from torch_fastrfb.optim._engine import modes, shards, writes
+from torch_fastrfb.optim._engine import modes, shards
 from torch_fastrfb.optim._engine.bucket import TALLY, Bucket, Group, States
 from torch_fastrfb.optim._engine.driver import working_dtype
 from torch_fastrfb.optim.vector import Vector
-
-_RECENCY = 16
-"""Iterate number k enters the average with a weight of 16/(k + 15).
-
-The weights then grow as k¹⁵, and the average is always about k/17 steps old.
-"""
 
 
 class Since(Enum):
@@ -50,7 +45,7 @@ class Parameters(Slots[Tensor]):
         self,
         groups: Callable[[], list[Group]],
         states: Callable[[], States],
-        started: Callable[[list[Group], Iterable[Tensor]], list[Bucket]],
+        started: Callable[[list[Group], list[Tensor]], list[Bucket]],
     ) -> None:
         self.groups, self.states, self._started = groups, states, started
         self.since = Since.DISTURBANCE
@@ -58,7 +53,10 @@ class Parameters(Slots[Tensor]):
         """Those that this optimizer made."""
         self.partners: weakref.WeakSet[Parameters] = weakref.WeakSet()
         """Those of other optimizers that have stepped an attached model."""
-        self._group_numbers: dict[Tensor, int] = {}
+        self.held: list[object] = []
+        """Tensors whose addresses a captured graph uses, and which so must stay alive."""
+        self._places: dict[Tensor, tuple[int, int]] = {}
+        """Each parameter's group and its place there, as last seen."""
 
     def state(self, param: Tensor) -> dict[str, Any]:
         """Return a parameter's state, without creating any."""
@@ -76,14 +74,24 @@ class Parameters(Slots[Tensor]):
 
     def buckets(self, params: Iterable[Tensor]) -> list[Bucket]:
         """Sort those that have taken a step into buckets, looking only at their own groups."""
-        params, groups = self.stepped(params), self.groups()
-        numbers = {self._group_numbers.get(param, len(groups)) for param in params}
-        if max(numbers, default=-1) < len(groups):
-            found = self._started([groups[number] for number in sorted(numbers)], params)
-            if sum(len(bucket.params) for bucket in found) == len(params):
-                return found
-        self._group_numbers = {p: n for n, group in enumerate(groups) for p in group["params"]}
-        return self._started(groups, params)
+        groups = self.groups()
+        by_group: dict[int, list[Tensor]] = {}
+        for param in self.stepped(params):
+            by_group.setdefault(self._group_number(param, groups), []).append(param)
+        by_group.pop(-1, None)
+        return [bucket for n, own in by_group.items() for bucket in self._started([groups[n]], own)]
+
+    def _group_number(self, param: Tensor, groups: list[Group]) -> int:
+        """Return the number of a parameter's group, or −1 if it has been taken out of them."""
+        number, place = self._places.get(param, (len(groups), 0))
+        there = groups[number]["params"][place : place + 1] if number < len(groups) else []
+        if not (there and there[0] is param):
+            self._places = {
+                each: (number, place)
+                for number, group in enumerate(groups)
+                for place, each in enumerate(group["params"])
+            }
+        return self._places.get(param, (-1, 0))[0]
 
     def shown(self, params: Iterable[Tensor]) -> dict[Tensor, Tensor]:
         """Return the shown value of those that have one. The values may alias the state."""
@@ -107,22 +115,34 @@ class Parameters(Slots[Tensor]):
             return int(tensors[0]) if tensors else max(counts, default=0)
         return tensors[0] if tensors else tally.new_full((), max(counts, default=0))
 
-    def count_step(self, params: list[Tensor], active: Tensor | int, average: bool) -> Any:
+    def count_step(
+        self,
+        params: list[Tensor],
+        moved: Collection[Tensor],
+        active: Tensor | int,
+        average: bool,
+        decay: float | None,
+    ) -> Any:
         """Take the new iterates into the average, and return the clock, advanced by ``active``."""
+        buckets = self.buckets(params)
         k = self.clock(self.stepped(params))
         k += active  # in place, if it is on the device
-        for bucket in self.buckets(params):
-            if average and bucket.has(AVERAGE):
-                weight = _RECENCY / (k + _RECENCY - 1) * active
-                bucket.buffer(AVERAGE).lerp_(modes.just_reached(bucket), weight)
-            elif average:
-                bucket.keep(AVERAGE, modes.iterate(bucket))
+        for bucket in buckets:
+            if not (bucket.has("left") and all(param in moved for param in bucket.params)):
+                bucket.read()
+                modes.adopt_writes(bucket)  # as its own step would have
+                bucket.keep("left", bucket.w)
             for state in bucket.states:
                 state[CLOCK] = k
+        if average:
+            mean.update(buckets, mean.weight_at(k, decay) * active)
         return k
 
-    def export(self, stored: dict[Tensor, dict[str, Any]], average: bool) -> None:
-        """Complete copies of some states, so that each has a value for all of our keys."""
+    def export(self, stored: dict[Tensor, dict[str, Any]], average: bool, live: bool) -> None:
+        """Complete copies of some states, so that each has a value for the keys that it needs.
+
+        The ``live`` weights are needed if the model's own file will not hold them.
+        """
         shown = self.shown(param for param in stored if stored[param].get(AVERAGE) is None)
         counts: dict[int, int] = {}
         for param, state in stored.items():
@@ -130,8 +150,10 @@ class Parameters(Slots[Tensor]):
             if id(clock) not in counts:  # reading a tensor waits for its device
                 counts[id(clock)] = 0 if clock is None else int(clock)
             state[CLOCK] = counts[id(clock)]
-            if state.get(LIVE) is None:
+            if state.get(LIVE) is None and live:
                 state[LIVE] = param.detach().clone()
+            elif state.get(LIVE) is None:
+                state.pop(LIVE, None)
             if average and state.get(AVERAGE) is None:
                 value = shown.get(param, param).detach()
                 state[AVERAGE] = value.to(working_dtype(param), copy=True)
@@ -177,14 +199,12 @@ class Parameters(Slots[Tensor]):
         for bucket in self.buckets(slots):
             if bucket.has(AVERAGE):
                 bucket.buffer(AVERAGE).copy_(bucket.visible)
+            for state in bucket.states:
+                state.pop(NONZERO, None)
 
 
 def _shown(bucket: Bucket) -> Vector:
-    if not bucket.has(AVERAGE):
-        return modes.iterate(bucket)
-    bucket.read()
-    query, _ = modes.as_in_training(bucket)
-    return writes.average(bucket, query)
+    return modes.average(bucket) if bucket.has(AVERAGE) else modes.iterate(bucket)
 
 
 def _equal(param: Tensor, value: Tensor) -> bool:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torch_fastrfb.optim._averaging import hooks, keys
+from torch_fastrfb.optim._averaging.attachment import Settings
 from torch_fastrfb.optim._averaging.averager import Averager
 
 _ENTRY = "attached"
@@ -34,19 +35,18 @@ def resume(averager: Averager, state: dict[str, Any]) -> None:
     for param, own in stored["state"].items():
         averager.parameters.state(param).update(own)
     averager.loaded()
-    for model, average, on_eval in stored["models"]:
+    for model, *values in stored["models"]:
+        settings = Settings(*values)  # earlier formats hold the first two
         if vars(model):
-            averager.attach(model, average, on_eval)
+            averager.attach(model, settings)
         else:  # the model holds this optimizer, and is still being unpickled
-            hooks.override(model, "__setstate__", _build_and_attach, averager, average, on_eval)
+            hooks.override(model, "__setstate__", _build_and_attach, averager, settings)
 
 
-def _build_and_attach(
-    model: nn.Module, averager: Averager, average: bool, on_eval: bool, state: Any
-) -> None:
+def _build_and_attach(model: nn.Module, averager: Averager, settings: Settings, state: Any) -> None:
     hooks.remove_overrides(model)
     model.__setstate__(state)
-    averager.attach(model, average, on_eval)
+    averager.attach(model, settings)
 
 
 class _Attached:
@@ -59,6 +59,15 @@ class _Attached:
         return None
 
     def __reduce__(self) -> tuple[Any, ...]:
+        attachments = self.averager.attachments
+        if any(
+            each.showing and each.trained.isdisjoint(each.model.parameters())
+            for each in attachments
+        ):
+            raise RuntimeError(
+                "within at_average() the model holds copies of the optimizer's parameters, so the "
+                "two cannot be pickled together; leave the block first, or save their state_dict()"
+            )
         states = {param: dict(state) for param, state in self.averager.parameters.states().items()}
         self.averager.export(states)
         own = {
@@ -66,7 +75,7 @@ class _Attached:
             for param, state in states.items()
         }
         models = [
-            (each.model, each.average, each.on_eval)
+            (each.model, *each.settings)
             for each in self.averager.attachments
             if _can_pickle(each.model)
         ]

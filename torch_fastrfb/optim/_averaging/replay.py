@@ -1,11 +1,10 @@
 """Measuring buffers for averaged weights, by calling a model again.
 
 No average of the live buffers would do: a variance at the mean of some weights is not the mean of
-their variances. The model's own buffers and the random state are left as they were.
+their variances. The calls leave no trace in the model, in the random state or with a hook.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_fastrfb import _compat
 from torch_fastrfb.optim._averaging.buffers import Layer
+from torch_fastrfb.optim._averaging.traces import traceless
 from torch_fastrfb.optim._engine.isolation import forked_randomness
 
 _POWER_ITERATIONS = 5
@@ -51,14 +51,18 @@ def momentum_at(k: Any) -> Any:
 
 @torch.no_grad()
 def measure(
-    module: nn.Module, calls: Sequence[Call], layers: Sequence[Layer], momentum: float
+    module: nn.Module,
+    calls: Sequence[Call],
+    layers: Sequence[Layer],
+    momentum: float,
+    skipped_hooks: Collection[int] = (),
 ) -> dict[Layer, list[Tensor]]:
     """Repeat calls, and return the new buffers of each layer that was training in one of them.
 
     A layer starts from its shown values, which then keep a weight of 1 − ``momentum``.
     """
     modules, device, updated = list(module.modules()), device_of(module), set()
-    with _on_copies(modules) as stack, forked_randomness([device]), _compat.eagerly():
+    with traceless(modules, skipped_hooks) as stack, forked_randomness([device]), _compat.eagerly():
         stack.enter_context(_compat.ungraphed(modules))
         for layer in layers:
             if layer.shown:
@@ -83,22 +87,3 @@ def measure(
 def _share(momentum: float, number: int, calls: int) -> float:
     """Return the momentum of one call, such that all count alike, and ``momentum`` together."""
     return momentum / (calls - momentum * (calls - number))
-
-
-@contextmanager
-def _on_copies(modules: list[nn.Module]) -> Iterator[ExitStack]:
-    """Let modules run on copies of their buffers, and put back their modes and momenta.
-
-    Frozen parameters are put back too: some quantisers update their codebook in ``forward``.
-    """
-    with ExitStack() as stack:
-        for module in modules:
-            for name in vars(module).keys() & {"training", "momentum"}:
-                stack.callback(vars(module).update, {name: vars(module)[name]})
-            for name, buffer in list(module.named_buffers(recurse=False, remove_duplicate=False)):
-                stack.callback(setattr, module, name, buffer)
-                setattr(module, name, buffer.detach().clone())
-            for param in module.parameters(recurse=False):
-                if not param.requires_grad:
-                    stack.callback(lambda p, kept: p.data.copy_(kept), param, param.clone())
-        yield stack

@@ -1,17 +1,17 @@
 """Per-parameter state, and the batches of like parameters in which a rule sees it."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_fastrfb.optim._averaging.keys import AVERAGE, LIVE
+from torch_fastrfb.optim._averaging.keys import AVERAGE, CLOCK, LIVE
 from torch_fastrfb.optim._engine import driver, shards
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import State, Step
-from torch_fastrfb.optim.vector import Vector
-from torch_fastrfb.prox import _batched, _placed
+from torch_fastrfb.optim.vector import Vector, assign
+from torch_fastrfb.prox import _placed
 from torch_fastrfb.prox.base import Prox, Scalar, as_prox
 from torch_fastrfb.prox.penalties import is_penalty
 
@@ -38,11 +38,14 @@ class Layout:
             confined = group.get("feasible") and not is_penalty(group["prox"])
             if confined and driver.leaves_the_set(rule, halfway=False):
                 self.fields |= driver.EXCESS
-        if rule._forgotten_at_a_write:
+        if rule._notices_writes(group):
             self.fields |= driver.LEFT
         self.keys = {name: field.key or name for name, field in self.fields.items()}
         """Each field's name in ``optimizer.state``."""
         self.scalars = [name for name, field in self.fields.items() if field.kind == "scalar"]
+        buffers = (key for name, key in self.keys.items() if name not in self.scalars)
+        self.probe = next(buffers, "left")
+        """The key of one buffer, which shows where all of a state lies."""
 
     def complete(self, param: Tensor, state: dict[str, Any], moving: bool) -> None:
         """Create what ``state`` lacks. Until the first real step, it follows the parameter."""
@@ -53,10 +56,40 @@ class Layout:
             state["master"] = param.to(driver.working_dtype(param))
         for name, key in self.keys.items():
             # torch.distributed.checkpoint reads the keys that a step at lr = 0 leaves, and fails
-            # on any that a checkpoint lacks. Format 1 has no "resolved".
-            if key not in state and (moving or name not in driver.RESOLVED):
+            # on any that a checkpoint lacks, as those of earlier formats lack these two.
+            optional = name in ("resolved", "left") and name not in self.rule._always_stored
+            if key not in state and (moving or not optional):
                 field = self.fields[name]
-                state[key] = driver.create(field, state.get(field.source, param))
+                source = state.get(field.source, param)
+                if name == "left" and "master" in state:
+                    source = merged(state["master"], param)
+                state[key] = driver.create(field, source)
+
+    def remembered(self, start_is_relative: bool = False) -> tuple[list[str], list[str]]:
+        """Name the differences and the points to which the rule for writes applies."""
+        scaled = {name: field.kind for name, field in self.fields.items() if field.scaled}
+        differences = [name for name in self.fields if name in ("offset", "r", "excess")]
+        differences += [n for n in scaled if scaled[n] == "filled" and n not in differences]
+        differences += ["start"] * start_is_relative
+        return differences, [name for name in scaled if scaled[name] == "point"]
+
+    def follow(self, param: Tensor, state: dict[str, Any]) -> None:
+        """Bring a state to the device and precision of its parameter, as after ``model.to()``."""
+        dtype, probe = driver.working_dtype(param), state.get(self.probe, param)
+        has_master = dtype != param.dtype
+        if (probe.device, probe.dtype, "master" in state) == (param.device, dtype, has_master):
+            return
+        dtypes = {LIVE: param.dtype}
+        for key in (TALLY, CLOCK, *(self.keys[name] for name in self.scalars)):
+            dtypes[key] = driver.scalar_dtype(param)
+        with torch.inference_mode(False), torch.no_grad():
+            if not has_master:
+                state.pop("master", None)
+            elif "master" not in state:
+                state["master"] = state.get("left", param).clone()
+            for key, value in state.items():
+                if isinstance(value, Tensor):
+                    state[key] = value.to(param.device, dtypes.get(key, dtype))
 
     def buckets(self, params: Iterable[Tensor], states: States) -> list["Bucket"]:
         """Sort parameters that have state into buckets."""
@@ -65,7 +98,7 @@ class Layout:
         found = []
         numbers = ("step", "lr", "idle", COHORT, *self.rule._carried)
         for param in params:
-            state = states[param]
+            self.follow(param, state := states[param])
             entries = len(state), state.get(LIVE) is None, state.get(AVERAGE) is None
             key = (entries, param.device, param.dtype, type(param), *map(state.get, numbers))
             members, size = filling.get(key, (None, 0))
@@ -79,11 +112,14 @@ class Layout:
 
 
 def started(
-    rule: type[Rule], group: Group, states: States, among: set[Tensor] | None = None
+    rule: type[Rule], group: Group, states: States, among: list[Tensor] | None = None
 ) -> list["Bucket"]:
     """Return the buckets of the parameters that have taken a step."""
-    params = [param for param in group["params"] if among is None or param in among]
-    params = [param for param in params if states.get(param, {}).get("step")]
+    params = [
+        param
+        for param in (group["params"] if among is None else among)
+        if states.get(param, {}).get("step")
+    ]
     return Layout(rule, group).buckets(params, states) if params else []
 
 
@@ -140,10 +176,11 @@ class Bucket:
     def state(self) -> State:
         """Return the state as a rule reads it."""
         first, scalars = self.states[0], self.layout.scalars
+        keys = self.layout.keys | {"left": "left"}  # which an average asks of any rule
         return self.rule.state_type(
             {
                 name: first[key] if name in scalars else self.buffer(name)
-                for name, key in self.layout.keys.items()
+                for name, key in keys.items()
                 if key in first
             }
         )
@@ -203,9 +240,3 @@ def exact(z: Tensor, offset: Tensor, resolved: Tensor) -> Tensor:
     """
     error = 4 * torch.finfo(z.dtype).eps * (z.abs() + offset.abs())
     return torch.where((z - resolved).abs() <= error, resolved, z)
-
-
-def assign(function: Callable[..., Tensor], *vectors: Vector, portions: int = 32) -> None:
-    """Set the first vector to an elementwise ``function`` of them all, in little spare memory."""
-    for columns in _batched.portions(*(vector.parts for vector in vectors), about=portions):
-        Vector(columns[0]).copy_(Vector(_batched.elementwise(function, *columns)))

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb import _compat, _graphs
-from torch_fastrfb.optim._engine.bucket import TALLY, Group, Layout, States, assign
+from torch_fastrfb.optim._engine.bucket import TALLY, Group, Layout, States
 from torch_fastrfb.optim.rule import Rule
-from torch_fastrfb.optim.vector import Vector
+from torch_fastrfb.optim.vector import Vector, assign
 from torch_fastrfb.prox.base import as_prox, reads_values
 
 WARM_UP = "run one iteration outside the capture first"

@@ -5,6 +5,7 @@ drops any other top-level key.
 """
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,11 +19,12 @@ from torch_fastrfb.optim._engine.driver import create, scalar_dtype, working_dty
 from torch_fastrfb.optim._engine.metrics import GRADIENT_NORM
 from torch_fastrfb.optim._engine.options import check_group
 from torch_fastrfb.optim.rule import Rule
+from torch_fastrfb.optim.state import Field
 from torch_fastrfb.prox import _stored
 
-FORMAT = 4
+FORMAT = 5
 _TORCHS_OWN = ("amsgrad", "capturable", "differentiable", "foreach", "fused")
-_OFF_IF_ABSENT = ("decoupled_weight_decay", "finds_step")
+_OFF_IF_ABSENT = ("decoupled_weight_decay", "finds_step", "reflection")
 
 
 def plain(value: Any) -> Any:
@@ -85,6 +87,8 @@ def decode(
         own["method"] = rule.__name__
         # An option that the stored group lacks keeps its value, unless its absence means "off".
         kept = {key: live[key] for key in live if key not in _OFF_IF_ABSENT}
+        if saved.get("prox") is not None:
+            kept["feasible"] = False
         group = kept | copy.deepcopy(saved) | own
         if group["prox"] is not None:
             group["prox"] = _stored.decode(group["prox"], live["prox"])
@@ -148,7 +152,7 @@ def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[
             continue
         shape, field = param.shape, layout.fields.get(name)
         if field is not None and field.source:
-            shape = field.make(torch.empty(shape, device="meta")).shape
+            shape = _derived_shape(field, shape)
         if name not in scalars and value.shape != shape:
             raise ValueError(
                 f"it holds state of shape {tuple(value.shape)} for a parameter of shape "
@@ -164,6 +168,11 @@ def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[
     elif "master" not in state:
         state["master"] = param.detach().to(working_dtype(param))
     return state
+
+
+@functools.cache
+def _derived_shape(field: Field, shape: torch.Size) -> torch.Size:
+    return field.make(torch.empty(shape, device="cpu")).shape
 
 
 def keep_rates(groups: list[Group], live_groups: list[Group]) -> None:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fastrfb.optim._engine import shards, steering
+from torch_fastrfb.optim import numbers
+from torch_fastrfb.optim._engine import shards, steering, writes
 from torch_fastrfb.optim.resolvent import projected
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import Field, Options, State, Step
@@ -61,6 +62,8 @@ class Changes(NamedTuple):
 
     scaled: tuple[str, ...] = ()
     """The fields that are proportional to lr."""
+    written: tuple[str, ...] = ()
+    """The differences to which the rule for writes is still to be applied."""
     lr_ratio: Scalar | None = None
     """The new lr over the old one."""
     decay: Scalar | None = None
@@ -152,6 +155,8 @@ def advance(
 ) -> None:
     """Run the rule on one block. All of this is compiled under ``fused=True``."""
     halfway, halves = t.half == 1, rule.gradients_per_iteration == 2
+    if changes.written:
+        writes.adopt(w, s.left, [getattr(s, name) for name in changes.written])
     if hasattr(s, "excess") and leaves_the_set(rule, halfway):
         w.add_(s.excess)
     if halfway and not changes.extrapolated:
@@ -187,7 +192,9 @@ def follow_lr(rule: type[Rule], w: Vector, s: Any, t: Step, changes: Changes) ->
         w.add_(s.offset, ratio - 1)  # w ← z + ρ·offset
     for name in changes.scaled:
         value = getattr(s, name)
-        if isinstance(value, Vector):
+        if rule.state_type.declared[name].kind == "point":
+            value.lerp_(w, 1 - numbers.clip(ratio, high=1.0))  # a rise would push it outwards
+        elif isinstance(value, Vector):
             value.mul_(ratio)
         else:
             setattr(s, name, value * ratio)

@@ -7,8 +7,9 @@ point itself, which a write leaves alone, and the group's ``extrapolated`` says 
 
 from torch import Tensor
 
-from torch_fastrfb.optim._engine.bucket import TALLY, Bucket, Layout, States, assign, exact
-from torch_fastrfb.optim.vector import Vector
+from torch_fastrfb.optim._engine import modes
+from torch_fastrfb.optim._engine.bucket import TALLY, Bucket, Layout, States, exact
+from torch_fastrfb.optim.vector import Vector, assign
 
 
 def align(layout: Layout, params: list[Tensor], states: States) -> list[Tensor]:
@@ -45,9 +46,12 @@ def _start(bucket: Bucket, extrapolated: bool) -> Vector:
 def _retreat(bucket: Bucket, extrapolated: bool) -> None:
     """Take back the first half."""
     bucket.read()
+    modes.adopt_writes(bucket, extrapolated=extrapolated)
     bucket.w.copy_(_start(bucket, extrapolated))
     if bucket.has("excess"):
         bucket.w.sub_(bucket.buffer("excess"))
+    if bucket.has("left"):
+        bucket.buffer("left").copy_(bucket.w)
     bucket.write()
     for state in bucket.states:
         state["step"] -= 1

@@ -10,11 +10,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_fastrfb.optim._averaging.keys import AVERAGE
 from torch_fastrfb.optim._engine import writes
-from torch_fastrfb.optim._engine.bucket import Bucket, assign, exact
+from torch_fastrfb.optim._engine.bucket import Bucket, exact
 from torch_fastrfb.optim.resolvent import projected
 from torch_fastrfb.optim.state import State
-from torch_fastrfb.optim.vector import Vector
+from torch_fastrfb.optim.vector import Vector, assign, assign_by_name
 from torch_fastrfb.prox.base import Indicator, Prox, as_prox
 
 
@@ -56,7 +57,7 @@ def switch(bucket: Bucket, training: bool) -> None:
         w.copy_(buffer)
         buffer.copy_(held)
     elif training:
-        query = _Offset(bucket, name).query(in_place=True)
+        query = _Offset(bucket, name).query_after_writes()
         if "resolved" in bucket.layout.fields:
             bucket.keep("resolved", w)
         w.copy_(query)
@@ -75,11 +76,59 @@ def come_to_rest(bucket: Bucket) -> None:
     for each, field in bucket.layout.fields.items():
         if not bucket.has(each) or field.kind == "scalar":
             continue
-        if field.scaled or each == "excess" or (each == name and relative):
+        is_difference = field.scaled and field.kind == "filled"
+        if is_difference or each == "excess" or (each == name and relative):
             buffer = bucket.buffer(each)
             buffer.copy_(Vector([torch.zeros_like(part) for part in buffer.parts]))
         elif field.kind == "point" or each == name:
             bucket.buffer(each).copy_(bucket.w)
+    if bucket.has("left"):
+        bucket.buffer("left").copy_(bucket.w)
+
+
+def adopt_writes(bucket: Bucket, average: bool = True, extrapolated: bool | None = None) -> None:
+    """In train mode, apply the rule for writes to the state, and to the ``average`` if wanted.
+
+    The bucket must have been read.
+    """
+    if not (bucket.has("left") and bucket.group["training"]):
+        return
+    differences, points = _remembered(bucket, extrapolated)
+    if not average:
+        points.pop(AVERAGE, None)
+    left = bucket.buffer("left")
+    writes.adopt(bucket.w, left, list(differences.values()), list(points.values()))
+    left.copy_(bucket.w)
+
+
+def _remembered(
+    bucket: Bucket, extrapolated: bool | None = None
+) -> tuple[dict[str, Vector], dict[str, Vector]]:
+    """Return the differences and the points that follow a write, by name."""
+    if extrapolated is None:
+        extrapolated = bucket.group.get("extrapolated", False)
+    differences, points = bucket.layout.remembered(bucket.halfway and not extrapolated)
+    return (
+        {name: bucket.buffer(name) for name in differences if bucket.has(name)},
+        {name: bucket.buffer(name) for name in (*points, AVERAGE) if bucket.has(name)},
+    )
+
+
+def average(bucket: Bucket) -> Vector:
+    """Return the average in either mode, as the writes since the last step will leave it."""
+    mean = bucket.buffer(AVERAGE)
+    if not bucket.has("left"):
+        return mean
+    bucket.read()
+    query, _ = as_in_training(bucket)
+    moves = [(query, bucket.buffer("left"))]
+    name, relative = locator(bucket)
+    if name is not None and relative and not bucket.group["training"]:
+        moves.append((bucket.w, _Offset(bucket, name).step_back(query.clone())))
+    for now, before in moves:
+        if not writes.none_in(now, before):
+            assign(writes.carried, mean := mean.clone(), now, before)
+    return mean
 
 
 def as_in_training(bucket: Bucket) -> tuple[Vector, State]:
@@ -89,7 +138,7 @@ def as_in_training(bucket: Bucket) -> tuple[Vector, State]:
     if bucket.group["training"] or name is None:
         return w, s
     if relative:
-        return _Offset(bucket, name).query(in_place=False), s
+        return _Offset(bucket, name).query(), s
     query = getattr(s, name)
     setattr(s, name, w)
     return query, s
@@ -99,7 +148,7 @@ class _Offset:
     """The way between the query point and the iterate, for a rule that keeps their difference."""
 
     def __init__(self, bucket: Bucket, name: str) -> None:
-        self.bucket, prox = bucket, bucket.group["prox"]
+        self.bucket, self.name, prox = bucket, name, bucket.group["prox"]
         self.buffers = {"offset": bucket.buffer(name)}
         if prox is not None and bucket.has("resolved"):
             self.buffers["resolved"] = bucket.buffer("resolved")
@@ -114,32 +163,58 @@ class _Offset:
 
     def step_back(self, w: Vector) -> Vector:
         """Turn the query point ``w`` into the iterate, in place."""
-        if len(self.buffers) == 1:
+        buffers = self.buffers
+        if len(buffers) == 1 + ("left" in buffers and writes.none_in(w, buffers["left"])):
             w.sub_(self.buffers["offset"])
         else:
-            assign(lambda w, *rest: _iterate(w, **self._named(rest)), w, *self.buffers.values())
+            assign(
+                lambda w, *rest: _iterate(w, **self._named(rest)), w, *buffers.values(), portions=48
+            )
         if self.projects:
             _project_(self.bucket.proxes() or (), w)
         return w
 
-    def query(self, in_place: bool) -> Vector:
-        """In eval mode, return the query point, moved by whatever the user has written since."""
+    def query(self) -> Vector:
+        """In eval mode, return the query point that was set aside. It may alias the state."""
         bucket, buffers = self.bucket, self.buffers
-        stored = next(filter(bucket.has, ("query", "left")), None)
-        if stored is None:  # a distributed checkpoint does not bring "query" back
-            query = bucket.w.clone().add_(buffers["offset"])
-            return query.sub_(buffers["excess"]) if "excess" in buffers else query
-        query = bucket.buffer(stored)
-        query = query if in_place and stored == "query" else query.clone()
+        if bucket.has("query"):
+            return bucket.buffer("query")
+        # A distributed checkpoint does not bring "query" back.
+        if bucket.has("left"):
+            return bucket.buffer("left").clone()
+        query = bucket.w.clone().add_(buffers["offset"])
+        return query.sub_(buffers["excess"]) if "excess" in buffers else query
+
+    def query_after_writes(self) -> Vector:
+        """Return :meth:`query`, once the state has followed what was written in eval mode."""
+        bucket, buffers, query = self.bucket, self.buffers, self.query()
+        if not (bucket.has("query") or bucket.has("left")):
+            return query  # it was worked out from the parameters as they are
         if self.projects and "resolved" not in buffers:
             buffers["resolved"] = self.step_back(query.clone())
+        differences, points = _remembered(bucket) if bucket.has("left") else ({}, {})
+        differences.pop(self.name, None)  # it is among the buffers, as "offset"
 
-        def choose(query: Tensor, z: Tensor, *rest: Tensor) -> Tensor:
-            known = self._named(rest)
-            moved = z if "left" in known else z + known["offset"] - known.get("excess", 0)
-            return torch.where(z == _iterate(query, **known), query, moved)
+        def follow(old: dict[str, Tensor]) -> dict[str, Tensor]:
+            z, expected = old["z"], _iterate(old["query"], **{name: old[name] for name in buffers})
+            untouched, new = z == expected, {}
+            if "left" in old:
+                # What was written before eval() is taken up too, since "left" is about to change.
+                amount = writes.size(z, expected) + writes.size(old["query"], old["left"])
+                for name in {"offset", *differences}:
+                    new[name] = writes.shrunk(old[name], amount)
+                for name in points:
+                    point = writes.carried(old[name], old["query"], old["left"])
+                    new[name] = writes.carried(point, z, expected)
+            offset, excess = ((old | new).get(name) for name in ("offset", "excess"))
+            new["query"] = z + offset - (excess if "excess" in buffers else 0)  # type: ignore[operator]
+            if "left" in old:
+                new["left"] = new["query"]
+            for name in new:
+                new[name] = torch.where(untouched, old[name], new[name])
+            return new
 
-        assign(choose, query, bucket.w, *buffers.values())
+        assign_by_name(follow, {"z": bucket.w, "query": query} | differences | points | buffers)
         return query
 
     def _named(self, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
@@ -154,10 +229,15 @@ def _iterate(
     left: Tensor | None = None,
 ) -> Tensor:
     """Return z = w + excess − offset, without rounding if that is the prox's last output."""
+    if left is not None:
+        amount = writes.size(w, left)
+        offset = writes.shrunk(offset, amount)
+        excess = None if excess is None else writes.shrunk(excess, amount)
     z = w - offset if excess is None else w + excess - offset
-    if resolved is not None:
-        z = exact(z, offset if excess is None else offset.abs() + excess.abs(), resolved)
-    return z if left is None else writes.override(z, w, left)
+    if resolved is None:
+        return z
+    found = exact(z, offset if excess is None else offset.abs() + excess.abs(), resolved)
+    return found if left is None else torch.where(amount > 0, z, found)
 
 
 def _project_(proxes: Sequence[Prox], x: Vector) -> None:

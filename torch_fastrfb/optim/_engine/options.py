@@ -22,7 +22,7 @@ LEFT_OUT = {
     "feasible": False,
     "reflection": 1,
 }
-"""Later options, with the defaults at which a group leaves them out.
+"""Options that earlier formats lack, each with the value that its absence from a group means.
 
 ``torch.distributed.checkpoint`` fails on a key that an earlier release's checkpoint lacks.
 """
@@ -33,7 +33,7 @@ def stored_defaults(rule: type[Rule], defaults: Group) -> Group:
     stored = dict(defaults)
     for key, usual in LEFT_OUT.items():
         is_usual = type(stored.get(key)) is type(usual) and stored[key] == usual
-        if is_usual and key not in rule._stored_defaults:
+        if is_usual and key not in rule._always_stored:
             del stored[key]
     return stored
 

@@ -15,12 +15,16 @@ _MOST_STEPS = 30
 
 def limited_ratio(block: driver.Block) -> Tensor:
     """Return the ratio of lr, cut so that the memory grows to a few dozen new steps at most."""
-    scaled = [getattr(block.s, name) for name in block.changes.scaled]
-    norms = [norm for value in scaled if isinstance(value, Vector) for norm in value.norms()]
-    device, size = block.params[0].device, sum(part.numel() for part in block.w.parts)
+    declared, device = block.rule.state_type.declared, block.params[0].device
+
+    def length(vectors: list[Vector]) -> Tensor:
+        columns = shards.whole([vector.norms() for vector in vectors], block.params)
+        return shards.total([norm for column in columns for norm in column], device)
+
     if type(block.rule.scaling) is Scaling:
-        step = block.t.lr * shards.total(block.gradient().norms(), device)
+        step = block.t.lr * length([block.gradient()])
     else:  # a scaled step is about lr in each coordinate
-        step = block.t.lr * size**0.5
-    room = (_MOST_STEPS * step / shards.total(norms, device)).nan_to_num(1.0)
+        step = block.t.lr * sum(param.numel() for param in block.params) ** 0.5
+    names = [name for name in block.changes.scaled if declared[name].kind == "filled"]
+    room = (_MOST_STEPS * step / length([getattr(block.s, name) for name in names])).nan_to_num(1.0)
     return room.clamp(min=1.0).clamp(max=block.changes.lr_ratio)

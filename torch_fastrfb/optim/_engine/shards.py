@@ -1,4 +1,8 @@
-"""Sharded parameters (DTensor, FSDP2). Rules run on the local shards; this is all the rest."""
+"""Sharded parameters (DTensor, FSDP2). Rules run on the local shards; this is all the rest.
+
+Under FSDP2's CPU offload a shard lies on the CPU, while collectives run on the mesh's device. So
+each function here returns its result on the device of what it was given.
+"""
 
 import functools
 import sys
@@ -58,7 +62,7 @@ def summed(
         places = [(column, index) for column in columns for index in indices]
         terms = before(torch.stack([column[index] for column, index in places]))
         placements = [Replicate() if same else Partial() for same in replicated]
-        totals = after(DTensor.from_local(terms, mesh, placements).full_tensor())
+        totals = after(DTensor.from_local(terms, mesh, placements).full_tensor().to(terms.device))
         for (column, index), total in zip(places, totals, strict=True):
             column[index] = total
     return columns
@@ -104,14 +108,17 @@ def join(part: Tensor, like: Any) -> Any:
         return part.detach()
     from torch.distributed.tensor import DTensor
 
-    return DTensor.from_local(
+    joined = DTensor.from_local(
         part, like.device_mesh, like.placements, shape=like.shape, stride=like.stride()
     )
+    return joined.to(part.device)
 
 
 def full(tensor: Any) -> Tensor:
     """Return all of a tensor that may be sharded."""
-    return tensor.full_tensor() if is_sharded(tensor) else tensor
+    if not is_sharded(tensor):
+        return tensor
+    return tensor.to(tensor.device_mesh.device_type).full_tensor().to(tensor.device)
 
 
 def part_of(tensor: Tensor, like: Any) -> Tensor:
@@ -119,7 +126,9 @@ def part_of(tensor: Tensor, like: Any) -> Tensor:
     from torch.distributed.tensor import DTensor, Replicate
 
     mesh = like.device_mesh
-    return local(DTensor.from_local(tensor, mesh, [Replicate()] * mesh.ndim), like)
+    return local(DTensor.from_local(tensor, mesh, [Replicate()] * mesh.ndim), like).to(
+        tensor.device
+    )
 
 
 class Shards(Vector):

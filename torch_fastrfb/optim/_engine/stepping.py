@@ -10,17 +10,18 @@ from torch import Tensor
 from torch_fastrfb import _compat, _graphs
 from torch_fastrfb._precision import full_precision
 from torch_fastrfb.optim import numbers
+from torch_fastrfb.optim._averaging.keys import AVERAGE
 from torch_fastrfb.optim._engine import (
     capture,
     driver,
     fused,
     halves,
+    modes,
     refreshes,
     rises,
     steering,
     tallies,
     tiling,
-    writes,
 )
 from torch_fastrfb.optim._engine.bucket import (
     FROZEN_AFTER,
@@ -115,7 +116,9 @@ def _prepare(layout: Layout, lr: Scalar, states: States) -> _Move:
         if not (state.get("step") and state.keys() >= needed):
             layout.complete(param, state, moving)
         if "excess" in state and "excess" not in needed:  # feasible was turned off
-            param.add_(state.pop("excess"))
+            excess = state.pop("excess")
+            for moved in filter(torch.is_tensor, (param, state.get("left"))):
+                moved.add_(excess)
         if capturable and moving and TALLY not in state:
             tallies.to_device(layout.rule, param, state)
         elif TALLY in state and not capturable:
@@ -139,8 +142,6 @@ class _Block(driver.Block):
 
     def __init__(self, bucket: Bucket, move: _Move, simultaneous: bool, given: _Given) -> None:
         bucket.read(portions=4)  # fewer launches, in less memory than the step itself takes
-        if bucket.has("left"):
-            writes.adopt(bucket)
         rule, layout, lr = bucket.rule, bucket.layout, move.lr
         if isinstance(lr, Tensor) and bucket.tally is not None:
             lr = lr.to(bucket.tally)
@@ -154,7 +155,16 @@ class _Block(driver.Block):
         # A kernel or a graph always rescales, so that one serves any schedule.
         counted_on_device = bucket.tally is not None
         rescales = bucket.count and (self.fused or counted_on_device or lr != bucket.lr)
+        # An anchor is the only thing that its rule scales, and it does not follow a rise.
+        written, points = layout.remembered(bucket.halfway and not move.extrapolated)
+        constrained = self.proxes and not (points or is_penalty(bucket.group["prox"]))
+        self.may_rise = bool(rescales and constrained and (counted_on_device or lr > bucket.lr))
+        # Writes are looked for within the step's own pass over the memory, where that can wait.
+        urgent = points or layout.scalars or self.may_rise or bucket.has(AVERAGE)
+        if urgent:
+            modes.adopt_writes(bucket, extrapolated=move.extrapolated)
         changes = driver.Changes(
+            written=tuple(written) if bucket.has("left") and not urgent else (),
             scaled=tuple(name for name, field in layout.fields.items() if field.scaled),
             lr_ratio=lr / bucket.lr if rescales else None,
             decay=driver.decay(rule, bucket.group, t),
@@ -164,8 +174,6 @@ class _Block(driver.Block):
         super().__init__(rule, bucket.w, s, t, changes, layout.scalars, bucket.params, group)
         self.player, self.seniority = _side(group), bucket.count
         self.undo = None if move.active is None else capture.Undo(self._tensors())
-        constrained = self.proxes and not is_penalty(bucket.group["prox"])
-        self.may_rise = bool(rescales and constrained and (counted_on_device or lr > bucket.lr))
 
     def follow_lr(self) -> None:
         if self.may_rise:

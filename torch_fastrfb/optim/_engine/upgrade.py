@@ -1,6 +1,6 @@
 """Bringing state of an earlier format up to today's.
 
-Formats 3 and 4 only add optional entries to format 2.
+Formats 3 to 5 only add optional entries to format 2.
 
 Format 1 holds points where later ones hold their offsets from the parameters, under the same keys.
 Offsets need the parameters, which a user may load after the optimizer. So a group stays in its

@@ -1,54 +1,70 @@
-"""Writes that win: where the user has changed an entry, that value is the entry's iterate.
+"""The rule for writes: a write disturbs the run by no more than its own size.
 
-A rule that asks for this keeps what its last step left in the parameters, in the buffer ``left``.
+The buffer ``left`` holds what the last step left in the parameters. Where the user's loop has since
+moved an entry by δ, each distance that is remembered of that entry shrinks towards zero by at most
+|δ|. That goes for the rule's differences, such as the look-ahead, and for the distance to a
+remembered point, such as the average. An entry that was set to exactly zero forgets them all.
+
+So a decay or a cast changes almost nothing, whereas a clamp, a mask or a reload wins.
+
 Only a step acts on a write. Until then it can be undone, as by a loop that swaps weights back.
 """
 
-from typing import Any
+import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_fastrfb.optim import numbers
-from torch_fastrfb.optim._averaging.keys import AVERAGE
-from torch_fastrfb.optim._engine.bucket import Bucket, assign
-from torch_fastrfb.optim.vector import Vector
+from torch_fastrfb.optim.vector import Vector, assign
+from torch_fastrfb.prox import _batched
 
 
-def win(state: dict[str, Any]) -> bool:
-    """Whether writes win for the parameter with this state."""
-    return "left" in state
+def size(now: Tensor, before: Tensor) -> Tensor:
+    """Return |δ| for each entry. It is infinite where zero was written or a NaN was replaced."""
+    moved = (now - before).abs_().nan_to_num_(nan=math.inf, posinf=math.inf)
+    moved = torch.where((now == 0) & (before != 0), math.inf, moved)
+    return torch.where(now.isfinite(), moved, 0.0)  # what has diverged is not a write
 
 
-def overlook(bucket: Bucket) -> None:
-    """Let what was written so far shift the point, as it does under any other rule."""
-    if bucket.has("left") and bucket.group["training"]:
-        bucket.read()
-        bucket.buffer("left").copy_(bucket.w)
+def shrunk(difference: Tensor, amount: Tensor) -> Tensor:
+    """Return a difference that is nearer to zero by at most ``amount``."""
+    return torch.where(difference.abs() > amount, difference - amount.copysign(difference), 0.0)
 
 
-def override(value: Tensor, w: Tensor, left: Tensor) -> Tensor:
-    """Return ``value``, except where the user has written to ``w``."""
-    return torch.where(w == left, value, w)
+def carried(point: Tensor, now: Tensor, before: Tensor) -> Tensor:
+    """Return a remembered point, once the parameters have been moved from ``before`` to ``now``."""
+    amount = size(now, before)
+    return torch.where(amount > 0, now + shrunk(point - before, amount), point)
 
 
-def average(bucket: Bucket, query: Vector) -> Vector:
-    """Return the average of the iterates, with any written entry in place of its average."""
-    mean = bucket.buffer(AVERAGE)
-    if bucket.has("left"):
-        assign(override, mean := mean.clone(), query, bucket.buffer("left"))
-    return mean
+def none_in(now: Vector, before: Vector) -> bool:
+    """Whether it is certain, without waiting for a device, that nothing was written."""
+    return numbers.on_host(now.parts[0]) and all(map(torch.equal, now.parts, before.parts))
 
 
-def adopt(bucket: Bucket) -> None:
-    """Make each written entry its own iterate and average, with nothing to look ahead to."""
-    w, left = bucket.w, bucket.buffer("left")
-    if numbers.on_host(w.parts[0]) and all(map(torch.equal, w.parts, left.parts)):
+def adopt(
+    w: Vector, left: Vector, differences: Sequence[Vector], points: Sequence[Vector] = ()
+) -> None:
+    """Apply the rule in place to all that is remembered, except ``left`` itself."""
+    if none_in(w, left):
         return
-    written = w.minus(left)._nonzero()
-    for name in (*bucket.rule._forgotten_at_a_write, "excess"):
-        if bucket.has(name):
-            bucket.buffer(name)._clear_(written)
-    if bucket.has(AVERAGE):
-        bucket.buffer(AVERAGE)._take_(w, written)
-    left.copy_(w)
+    for point in points:
+        assign(carried, point, w, left, portions=2)
+    if _batched.worthwhile(w.parts):
+        _shrink_together(w, left, differences)
+        return
+    for index, amount in enumerate(map(size, w.parts, left.parts)):
+        for difference in differences:
+            difference.parts[index].copy_(shrunk(difference.parts[index], amount))
+
+
+def _shrink_together(w: Vector, left: Vector, differences: Sequence[Vector]) -> None:
+    """Do :func:`size` and :func:`shrunk` for all tensors at once, in few kernel launches."""
+    amount = w.minus(left)._abs_()
+    zeroed = w.signs()._abs_().shift_(-1.0).weigh_(amount.signs())  # −1 where zero was written
+    amount.sub_(zeroed, torch.finfo(w.parts[0].dtype).max / 2)
+    negative = zeroed.copy_(amount).mul_(-1.0)
+    for difference in differences:
+        difference.sub_(difference._clamped(negative, amount))

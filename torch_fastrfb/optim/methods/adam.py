@@ -59,7 +59,7 @@ class FastRFBAdam(FastRFB, elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
-        feasible: bool = False,
+        feasible: bool = True,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
@@ -91,7 +91,7 @@ class FastOGDAAdam(FastOGDA, elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
-        feasible: bool = False,
+        feasible: bool = True,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
@@ -127,7 +127,7 @@ class ExtraAdam(ExtraGradient, elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
-        feasible: bool = False,
+        feasible: bool = True,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
@@ -161,7 +161,7 @@ class OptimisticAdam(FRB, elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
-        feasible: bool = False,
+        feasible: bool = True,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()

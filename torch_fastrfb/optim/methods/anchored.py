@@ -1,8 +1,7 @@
 """Methods pulled back towards their starting point z₀, as in Halpern's iteration: O(1/k).
 
-The pull is their definition. It does not shrink with lr, so after a cut it wins and draws the
-iterate back to z₀, and it slowly undoes a write to the parameters. Clear the optimizer's state to
-anchor a method where it stands.
+The pull does not depend on lr, so after a cut it would win and draw the iterate back to z₀. Hence
+a cut of lr by a factor ρ moves the anchor to w + ρ·(z₀ − w), which keeps the two forces in balance.
 """
 
 import math
@@ -21,9 +20,9 @@ from torch_fastrfb.prox.base import ProxLike, Scalar
 
 
 class AnchoredState(State):
-    """Nothing here follows lr: each update first takes back the last one's own look-ahead."""
+    """Only the anchor follows lr: each update first takes back the last one's own look-ahead."""
 
-    anchor: Vector = point()
+    anchor: Vector = point(scaled=True)
     r: Vector = zeros(scaled=False)
     d: Vector = zeros(scaled=False)
 
@@ -69,8 +68,6 @@ class ARG(GameOptimizer[PastAnchoredState, Step], elementwise=True):
         xₖ   = 2zₖ − zₖ₋₁ + (z₀ − zₖ)/(k+1) − (z₀ − zₖ₋₁)/k
         zₖ₊₁ = J(zₖ − γF(xₖ) + (z₀ − zₖ)/(k+1))
 
-    The pull towards z₀ does not shrink with lr, and slowly undoes a write to the parameters.
-
     Example:
         >>> opt = ARG(torch.nn.Linear(2, 1).parameters(), lr=0.1)
 
@@ -96,8 +93,6 @@ class PEAG(GameOptimizer[PastAnchoredState, Step], elementwise=True):
         y  = a − (1 − τ)γv
         z⁺ = J(a − γF(y))
         v⁺ = (a − z⁺)/γ
-
-    The pull towards z₀ does not shrink with lr, and slowly undoes a write to the parameters.
 
     Example:
         >>> opt = PEAG(torch.nn.Linear(2, 1).parameters(), lr=0.1)
@@ -136,7 +131,7 @@ class _Shrinking(GameOptimizer[Shrinks, ShrinkingStep]):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
-        feasible: bool = False,
+        feasible: bool = True,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "lipschitz": lipschitz}
@@ -201,8 +196,6 @@ class EAG(_Shrinking[ExtraAnchoredState], _ExtraAnchored[ShrinkingStep], element
         w  = z + (z₀ − z)/(k+2) − sₖF(z)
         z⁺ = z + (z₀ − z)/(k+2) − sₖF(w)
 
-    The pull towards z₀ does not shrink with lr, and slowly undoes a write to the parameters.
-
     Args:
         params: tensors or groups.
         lr: the constant step, at most 1/(8L); or, with ``lipschitz``, s₀ < 3/(4L), usually
@@ -235,8 +228,6 @@ class NesterovEAG(_ExtraAnchored[Step], elementwise=True):
         w  = z + (z₀ − z)/(k+2) − (k+1)/(k+2)·γF(z)
         z⁺ = z + (z₀ − z)/(k+2) − γF(w)
 
-    The pull towards z₀ does not shrink with lr, and slowly undoes a write to the parameters.
-
     Example:
         >>> opt = NesterovEAG(torch.nn.Linear(2, 1).parameters(), lr=0.1)
 
@@ -260,8 +251,6 @@ class HalpernOGDA(_Shrinking[HalpernState], elementwise=True):
 
     The steps are those of EAG-V with 2L in place of L, since a one-gradient method is not safe
     at EAG-V's own.
-
-    The pull towards z₀ does not shrink with lr, and slowly undoes a write to the parameters.
 
     Args:
         params: tensors or groups.

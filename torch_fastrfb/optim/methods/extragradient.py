@@ -69,7 +69,7 @@ class _LookAhead(GameOptimizer[S, LookAheadStep]):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
-        feasible: bool = False,
+        feasible: bool = True,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "eta": eta}

@@ -107,7 +107,7 @@ class FastRFB(_Inertial, elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
-        feasible: bool = False,
+        feasible: bool = True,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "alpha": 10 if alpha is None else alpha, "c": c, "restart": restart}
@@ -157,6 +157,8 @@ class FastRFB(_Inertial, elementwise=True):
         w.add_(s.offset, rescale - 1)  # w ← z + ρ·offset
         s.offset.mul_(rescale)
         s.r.mul_(rescale)
+        if J.proxes is not None:  # the search has made that gradient finite
+            g.copy_(s.past_gradient).mul_(t.sign * t.lr)
         g.mul_(step)
         return step
 
@@ -257,7 +259,7 @@ class FastOGDA(_Inertial, elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
-        feasible: bool = False,
+        feasible: bool = True,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "alpha": alpha}

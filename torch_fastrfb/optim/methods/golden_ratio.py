@@ -75,7 +75,7 @@ class GoldenRatio(GameOptimizer[GoldenState, GoldenStep], elementwise=True):
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
-        feasible: bool = False,
+        feasible: bool = True,
         **options: Any,
     ) -> None:
         own = {"lr": lr, "phi": phi, "max_step": max_step}

@@ -31,11 +31,8 @@ class Minimax(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
     how far by itself. That damps a game that cycles, and shuts where it would only add noise. The
     players may move in any order.
 
-    A value that you write to the parameters is the iterate, as it is under Adam, and replaces the
-    entry's average in an attached model. The checkpoints of torch's Adam and AdamW load.
-
-    Later releases may improve the defaults of the recipe. It is stored in the groups, so a resumed
-    run keeps its own.
+    A clamp, a mask or a reload of the parameters holds, as it does under Adam. The checkpoints of
+    torch's Adam and AdamW load. The recipe is stored in the groups, so a resumed run keeps its own.
 
     Args:
         params: tensors or groups.
@@ -51,16 +48,15 @@ class Minimax(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
 
     Example:
         >>> G = torch.nn.Linear(2, 3)
-        >>> opt = Minimax(G.parameters(), lr=2e-4, betas=(0.5, 0.999)).attach(G)
+        >>> opt = Minimax(G.parameters(), lr=2e-4, betas=(0.5, 0.999)).keep_average(G)
         >>> G(torch.randn(8, 2)).mean().backward()
         >>> opt.step()
-        >>> weights_to_use = G.state_dict()
+        >>> generator_to_use = averaged_copy(G)
     """
 
     scaling = Soap()
     _continues_adam = True
-    _forgotten_at_a_write = ("offset", "trail")
-    _stored_defaults = ("reflection", "feasible")
+    _always_stored = ("reflection", "feasible", "left")
 
     def __init__(
         self,

@@ -55,7 +55,7 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
 
     Example:
         >>> generator = torch.nn.Linear(2, 3)
-        >>> opt = Reflected(torch.optim.AdamW(generator.parameters(), lr=2e-4)).attach(generator)
+        >>> opt = Reflected(torch.optim.AdamW(generator.parameters(), lr=2e-4))
         >>> generator(torch.randn(8, 2)).mean().backward()
         >>> opt.step()
     """
@@ -71,7 +71,7 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
         horizon: float = 20,
         simultaneous: bool | None = None,
         *,
-        reflection: float | str = 1,
+        reflection: float | str = "auto",
         capturable: bool = False,
     ) -> None:
         self._capturable = flag("capturable", capturable)
@@ -117,6 +117,10 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Do as the inner optimizer does."""
         self.inner.zero_grad(set_to_none)
+
+    @classmethod
+    def _notices_writes(cls, options: Options) -> bool:
+        return True
 
     @classmethod
     def _lag(cls, options: Options, count: Scalar) -> Scalar:
@@ -166,6 +170,8 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
     @torch.no_grad()
     def _move(self) -> stepping.Moved:
         groups, states = [self._options(group) for group in self.param_groups], self._states
+        for group in self.param_groups:
+            group["format"] = checkpoint.FORMAT
         batches, paused = [], []
         for group in groups:
             params = [param for param in group["params"] if param.grad is not None]
@@ -211,6 +217,9 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
     def _load(self, stored: dict[str, Any]) -> None:
         checkpoint.check_form(stored)
         groups = [self._completed(group) for group in stored["param_groups"]]
+        for group, saved in zip(groups, stored["param_groups"], strict=True):
+            if "reflection" not in saved:  # which means 1, whatever the default is
+                group.pop("reflection", None)
         if any("method" not in saved for saved in stored["param_groups"]):
             pairs = zip(groups, self.param_groups, strict=False)
             for group, live in pairs:
@@ -240,7 +249,7 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
     def _load_inner(self, stored: dict[str, Any]) -> None:
         """Load the inner optimizer, and refuse another's state, which torch's loader would take."""
         before = self.state, self.param_groups
-        needed = self.defaults.keys() & before[1][0].keys() - {"differentiable"}
+        needed = self.defaults.keys() & before[1][0].keys() - {"differentiable", "reflection"}
         try:
             self.inner.load_state_dict(stored)
             missing = {name for group in self.param_groups for name in needed - group.keys()}
@@ -331,8 +340,8 @@ class _Proposal:
 
     def take_back(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Undo the step, and return it for each parameter. Decoupled decay is not reflected."""
-        step = self.before.sub_(self.w)
-        self.w.add_(step)
+        step = self.before.minus(self.w)
+        self.w.copy_(self.before)  # exactly, or the rounding would count as a write
         if self.decay is not None:
             step.sub_(self.w, self.decay)
         if self.undo is not None and isinstance(self.lr, Tensor):

@@ -30,7 +30,7 @@ class ReflectedAdam(Reflection, GameOptimizer[ReflectedState, ReflectedStep], el
         simultaneous: whether the players move at once. By default they do whenever one
             :meth:`step` moves groups of several players. Pass True if they share a group, or if
             separate optimizers step on gradients that were all taken at the same point.
-        reflection: the strength of the look-ahead: a number, of which 0 is off, or ``"auto"``.
+        reflection: the strength of the look-ahead: ``"auto"``, or a number, of which 0 is off.
         prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
 
     Example:
@@ -56,12 +56,12 @@ class ReflectedAdam(Reflection, GameOptimizer[ReflectedState, ReflectedStep], el
         decoupled_weight_decay: bool = False,
         horizon: float = 20,
         simultaneous: bool | None = None,
-        reflection: float | str = 1,
+        reflection: float | str = "auto",
         prox: ProxLike | None = None,
         maximize: bool = False,
         fused: bool | None = False,
         capturable: bool = False,
-        feasible: bool = False,
+        feasible: bool = True,
         **options: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()

@@ -18,10 +18,10 @@ class ReflectedSOAP(ReflectedAdam):
 
     Example:
         >>> G = torch.nn.Linear(2, 3)
-        >>> opt = ReflectedSOAP(G.parameters(), lr=2e-4, betas=(0.5, 0.999)).attach(G)
+        >>> opt = ReflectedSOAP(G.parameters(), lr=2e-4, betas=(0.5, 0.999)).keep_average(G)
         >>> G(torch.randn(8, 2)).mean().backward()
         >>> opt.step()
-        >>> weights_to_use = G.state_dict()
+        >>> generator_to_use = averaged_copy(G)
     """
 
     scaling = FirstSoap()

@@ -23,11 +23,13 @@ from torch import Tensor
 from torch_fastrfb.optim.methods.restart import Restarts, count_or_restart
 from torch_fastrfb.optim.numbers import clip, quotient, where
 from torch_fastrfb.optim.state import Options, Step, point, scalar, zeros
-from torch_fastrfb.optim.vector import Vector
+from torch_fastrfb.optim.vector import Vector, assign
 from torch_fastrfb.prox import _batched
 from torch_fastrfb.prox.base import Prox
 
 _FIRST_STEP, _LARGEST_STEP, _CAP, _OPENING, _MOST_REBALANCE = 1e-10, 1e20, 0.48, 30, 4.0
+_WALL = 4.0
+"""The curvature, times the step, that stands in for an infinite one."""
 NOISY = 1e4
 """The ``doubt`` at which gradients count as noisy."""
 
@@ -83,11 +85,27 @@ def survey(
     t.precision = torch.finfo(w.parts[0].dtype).eps
     if t.first:
         s.past_gradient.copy_(grad)
+    elif proxes is not None:
+        grad = _walled(grad, w, s, t)
     move, change = w.minus(s.past_point), grad.minus(s.past_gradient)
     s.past_point.copy_(w)
     s.past_gradient.copy_(grad)
     useful = grad if proxes is None else Vector(_batched.along(proxes, grad.parts))
     return [(each, each) for each in (move, change, r, useful, w, w.minus(s.origin))]
+
+
+def _walled(grad: Vector, w: Vector, s: SearchState, t: SearchStep) -> Vector:
+    """Replace a gradient that is not finite by that of a steep wall, which turns the step back.
+
+    An entropy has such a gradient on the edge of its simplex, where a projection may well land.
+    """
+    steepness = t.sign * _WALL / (s.gamma * s.share * t.lr)
+
+    def walled(grad: Tensor, past: Tensor, w: Tensor, before: Tensor) -> Tensor:
+        return torch.where(grad.isfinite(), grad, past + steepness.to(w) * (w - before))
+
+    assign(walled, grad := grad.clone(), s.past_gradient, w, s.past_point, portions=1)
+    return grad
 
 
 def steer(sums: list[list[Any]], states: Sequence[Any], t: SearchStep) -> None:
