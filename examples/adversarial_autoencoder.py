@@ -20,17 +20,14 @@ class Autoencoder(GAN):
         d_loss = relu(1 - real_score).mean() + relu(1 + fake_score).mean()
         return l1_loss(fakes, batch) - 0.02 * fake_score.mean(), d_loss
 
-    def configure_optimizers(self):
-        return super().configure_optimizers().attach(self.generator)
 
-
-def main(steps: int = 3000, code: int = 8, out: str = "adversarial_autoencoder.png"):
+def main(steps: int = 1500, code: int = 8, out: str = "adversarial_autoencoder.png"):
     seed_everything(0)
     images, _ = load_images("digits")
     seen, unseen = images[:-300], images[-300:]
     encoder = nn.Sequential(nn.Flatten(), nn.Linear(64, 128), nn.SiLU(), nn.Linear(128, code))
     network = nn.Sequential(encoder, Generator(size=8, latent_dim=code))
-    model = Autoencoder(network, Discriminator(size=8), method="Minimax", alternating=True)
+    model = Autoencoder(network, Discriminator(size=8), alternating=True)
 
     trainer = Trainer(max_steps=steps, callbacks=[ConvergenceMonitor()])
     trainer.fit(model, DataLoader(seen, batch_size=64, shuffle=True))

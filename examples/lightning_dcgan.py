@@ -19,15 +19,12 @@ class HingeGAN(GAN):
         real_score, fake_score = self.discriminator(real), self.discriminator(fake)
         return -fake_score.mean(), relu(1 - real_score).mean() + relu(1 + fake_score).mean()
 
-    def configure_optimizers(self):
-        return super().configure_optimizers().attach(self.generator)
-
 
 def main(
     source: str = "fashion-mnist",
     root: str | None = None,
     download: bool = False,
-    steps: int = 4000,
+    steps: int = 2000,
     width: int = 16,
     out: str = "lightning_dcgan.png",
 ):
@@ -35,7 +32,7 @@ def main(
     images, _ = load_images(source, root, download=download)
     channels, size = images.shape[1:3]
     networks = Generator(size, channels, width), Discriminator(size, channels, width)
-    model = HingeGAN(*networks, 64, "Minimax", 3e-3, alternating=True)
+    model = HingeGAN(*networks, latent_dim=64, lr=3e-3, alternating=True)
 
     grid = SampleGrid()
     trainer = Trainer(max_steps=steps, callbacks=[ConvergenceMonitor(), grid])

@@ -10,7 +10,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
 from torch_fastrfb import Minimax, paired_groups
-from torch_fastrfb.lightning import ConvergenceMonitor, IterateSwap
+from torch_fastrfb.lightning import ConvergenceMonitor
 
 
 def true_map(x):
@@ -34,15 +34,14 @@ class Transport(LightningModule):
         return cost - self.potential(moved).mean() + self.potential(true_map(other)).mean()
 
     def configure_optimizers(self):
-        return Minimax(paired_groups(self.map, self.potential, zero_sum=True), lr=2e-3).attach(
-            self.map
-        )
+        groups = paired_groups(self.map, self.potential, zero_sum=True)
+        return Minimax(groups, lr=2e-3).keep_average(self.map)
 
 
 def main(steps: int = 1500):
     torch.manual_seed(0)
     model = Transport()
-    Trainer(max_epochs=1, callbacks=[ConvergenceMonitor(), IterateSwap()]).fit(model, range(steps))
+    Trainer(max_epochs=1, callbacks=[ConvergenceMonitor()]).fit(model, range(steps))
     x = torch.randn(5000, 2)
     unexplained = ((model.map(x) - true_map(x)).square().mean() / true_map(x).var()).item()
     print(f"The map leaves {100 * unexplained:.2f}% of the target's variance unexplained")

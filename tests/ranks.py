@@ -28,7 +28,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tests import wrappers
 from tests.games import Nets, batches, close, flat, same
-from tests.lightning.helpers import Automatic, Memory, loader, trainer
+from tests.lightning.helpers import Automatic, Memory, Paired, loader, take_turns, trainer
 from tests.table import METHODS, REPRESENTATIVES, ROWS
 from torch_fastrfb import paired_groups, prox
 from torch_fastrfb.lightning import GAN, ConvergenceMonitor
@@ -226,8 +226,8 @@ class Started(LightningEnvironment):
     creates_processes_externally = True
 
 
-def on_two_ranks(*callbacks, **options):
-    strategy = DDPStrategy(cluster_environment=Started())
+def on_two_ranks(*callbacks, unused=False, **options):
+    strategy = DDPStrategy(cluster_environment=Started(), find_unused_parameters=unused)
     return trainer(
         *callbacks, strategy=strategy, devices=2, use_distributed_sampler=False, **options
     )
@@ -238,7 +238,9 @@ def lightning_ddp(method):
     fit = on_two_ranks(ConvergenceMonitor(exact=True), logger=memory, log_every_n_steps=2)
     fit.fit(model, loader(mine(batches(4))))
     opt, last = method(alone.groups()), batches(4)[3]
-    close(flat(model), alone.fit(opt, batches(4)), 1e-8)
+    alone.fit(opt, batches(4))
+    with opt.at_iterate():
+        close(flat(model), flat(alone), 1e-8)
     exact = opt.tangent_residual(lambda: opt.game_loss(**alone(last)).backward())
     expected = {"velocity": opt.velocity(), "tangent_residual_estimate": opt.tangent_residual()}
     for tag, value in (expected | {"tangent_residual": exact}).items():
@@ -258,11 +260,27 @@ def gan_module(method):
     fit = on_two_ranks(accumulate_grad_batches=2, gradient_clip_val=1.0)
     fit.fit(model, loader([batch[:, :2] for batch in mine(batches(4))]))
     counts = {int(state["step"]) for state in fit.optimizers[0].state.values()}
-    assert counts == {1 if alternating else 2}, "a resting player's zeros were taken for a gradient"
+    assert counts == {2}, "a resting player's zeros were taken for a gradient"
     both = [None, None]
     dist.all_gather_object(both, (flat(model), drawn[0]))
     same(both[0][0], both[1][0])
     assert not torch.equal(both[0][1], both[1][1]), "the ranks drew the same noise"
+
+
+def gan_freezing(unused):
+    """Two ranks equal one process, though one player thaws in mid-fit and the other freezes."""
+    frozen = {(0, "discriminator"), (2, "generator")}
+
+    class Pausing(Paired):
+        def on_train_batch_start(self, *_):
+            for name, net in self.named_children():
+                net.requires_grad_((self.global_step, name) not in frozen)
+
+    model = Pausing(*Nets().children(), method="SGD", lr=0.1, alternating=True)
+    model.discriminator.requires_grad_(False)
+    halves = [half for batch in mine(batches(4)) for half in batch.chunk(2)]
+    on_two_ranks(unused=unused, accumulate_grad_batches=2).fit(model, loader(halves))
+    close(flat(model), take_turns(batches(4), 0.1, frozen))
 
 
 SOME = [*REPRESENTATIVES, ROWS["ReflectedSOAP"]]
@@ -272,6 +290,7 @@ RUNS = [
     *itertools.product((distributed_checkpoint, ddp, zero_redundancy, gan_module), SOME),
     *itertools.product((fsdp2_two_losses, ddp_options, attached), FEW),
     *itertools.product((lightning_ddp, accelerate, fabric), FEW),
+    *itertools.product([gan_freezing], (False, True)),
 ]
 """Sharding reaches into each rule's state. The rest is the same for rules that are alike."""
 

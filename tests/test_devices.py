@@ -193,7 +193,7 @@ def test_a_short_gan_on_a_folder_is_trained_and_scored(device):
             return distance(gan.eval()(torch.randn(100, gan.latent_dim)))
 
     before = score()
-    trainer(device, max_steps=60).fit(gan.train(), data)
+    trainer(device, max_steps=30).fit(gan.train(), data)
     assert score() < before / 2
 
 

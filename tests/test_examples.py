@@ -26,7 +26,7 @@ def clipped(critic):
 CHECKS = {
     "dirac_gan": ({}, lambda d: d.pop("GDA") > 1.5 and max(d.values()) < 0.1),
     "dcgan_two_lines": ({"steps": 150}, look_like_digits),
-    "lightning_dcgan": ({"source": "digits", "steps": 300, "width": 32}, look_like_digits),
+    "lightning_dcgan": ({"source": "digits", "steps": 150, "width": 32}, look_like_digits),
     "wgan_clipping": ({"steps": 500}, lambda pair: look_like_digits(pair[0]) and clipped(pair[1])),
     "wgan_penalty": ({"steps": 150}, look_like_digits),
     "robust_classifier": ({}, lambda worst: worst["robust"] > worst["plain"] + 0.2),
@@ -34,7 +34,7 @@ CHECKS = {
         {"steps": 900},
         lambda w: w["plain"] < 0.7 and abs(w["constrained"] - 0.9) < 0.01,
     ),
-    "adversarial_autoencoder": ({"steps": 400}, lambda errors: errors[0] < 0.7 * errors[1]),
+    "adversarial_autoencoder": ({"steps": 200}, lambda errors: errors[0] < 0.7 * errors[1]),
     "self_play": ({}, lambda gaps: gaps["Minimax"] < 0.7 * gaps["Adam"]),
     "lightning_transport": ({"steps": 300}, lambda unexplained: unexplained < 0.02),
     "papers_problem": ({"n": 10}, lambda x: (x - torch.arange(-4, 6)).abs().max() < 0.01),

@@ -85,7 +85,6 @@ print(*sys.modules)
         "solvers.smooth.Quadratic",
         "lightning.gan.optimizer_class",
         "lightning.dcgan.DCGAN",
-        "lightning.dcgan.recipe",
         "lightning.image_gan.ImageGAN",
         "lightning.image_data.Images",
         "optim.reflected.RFB",

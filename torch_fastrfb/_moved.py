@@ -23,6 +23,7 @@ MODULES = {
     "optim._engine.statistics": "optim._averaging.hooks",
     "benchmarks.demo": "cli.tour",
     "solvers.loop": "solvers.running.loop",
+    "lightning.average": "lightning._earlier_gans",
     "lightning.dcgan": "_legacy.dcgan",
     "lightning.image_data": "cli.gan.images",
     "lightning.image_gan": "cli.gan.model",

@@ -12,6 +12,7 @@ from PIL import Image
 from tests.cli.test_bench import refused
 from tests.games import close, same
 from torch_fastrfb.cli import main
+from torch_fastrfb.cli.gan.model import ImageGAN
 from torch_fastrfb.lightning import GAN
 from torch_fastrfb.vision import load_images
 
@@ -182,6 +183,9 @@ def test_a_stored_run_samples_exports_and_resumes_as_what_it_was(folder, network
     model = yaml.safe_load(Path("run/config.yaml").read_text())["model"]
     assert (model["network"], model["method"]) == (network, method)
     expected = torch.load(fixtures / f"{folder}-at-step-8.pt")
-    for name, value in weights("run").items():
-        if not name.startswith("average"):  # formats 1 and 2 weighed the first steps differently
-            close(value, expected[name], 1e-4)
+    gan = ImageGAN.load_from_checkpoint("run/last.ckpt", weights_only=True)
+    if "average.n_averaged" in expected:  # whose generator is the iterate, beside an average
+        (state,) = torch.load("run/last.ckpt")["optimizer_states"]
+        gan.configure_optimizers().keep_average(gan.generator).load_state_dict(state)
+    for name, value in gan.state_dict().items():
+        close(value, expected[name], 1e-4)

@@ -25,7 +25,7 @@ from tests.games import close, same
 from torch_fastrfb.cli import main
 from torch_fastrfb.cli.gan import earlier_runs, scoring
 from torch_fastrfb.cli.gan.images import Images
-from torch_fastrfb.cli.gan.model import NETWORKS, ImageGAN
+from torch_fastrfb.cli.gan.model import ImageGAN
 from torch_fastrfb.vision import Generator, decoding, folder
 from torch_fastrfb.vision.frechet import FrechetDistance, Pretrained
 
@@ -115,12 +115,16 @@ def test_a_resume_decodes_nothing_and_takes_neither_its_own_samples_nor_other_im
 @pytest.mark.parametrize(
     ("flags", "method", "alternating"),
     [
-        ([], NETWORKS["plain"].method, True),
-        (["--model.network=DCGAN"], "ReflectedAdam", True),
+        ([], "Minimax", True),
+        (["--model.network=DCGAN"], "Minimax", True),
         (["--model.method=Adam", "--model.options={betas: [0, 0.99]}"], "Adam", True),
         (["--model.method=Adam", "--model.discriminator_lr=1e-4"], "Adam", True),
         (["--model.method=ExtraAdam"], "ExtraAdam", False),
-        (["--model.options={alpha: 100, c: 98}"], "FastRFBAdam", False),
+        (
+            ["--model.method=FastRFBAdam", "--model.options={alpha: 100}"],
+            "FastRFBAdam",
+            False,
+        ),
     ],
 )
 def test_the_recipe(flags, method, alternating):
@@ -204,8 +208,8 @@ def test_classes_flips_and_fewer_images_than_a_batch(capsys):
         image.paste(colour, (0, 0, 4, 8))
         image.save(f"photos/{name}/1.png")
     flags = ["--data.root=photos", "--data.size=8", "--data.classes=true", "--data.batch_size=8"]
-    flags += ["--model.width=8", "--model.augment=false", "--save_every=300"]
-    assert main(["gan", *flags, "--trainer.max_steps=300", "--out=run"]) == 0
+    flags += ["--model.width=8", "--model.augment=false", "--save_every=150"]
+    assert main(["gan", *flags, "--trainer.max_steps=150", "--out=run"]) == 0
     for name, channel in (("red", 0), ("blue", 2)):
         left = drawn("--class", name, "--n=4")[:, :, :4].mean((1, 2))
         assert (left[:, channel] > left[:, 2 - channel] + 1).all()
@@ -297,7 +301,7 @@ def test_the_dcgan_is_exported_with_the_statistics_of_its_own_weights(stored):
                 [
                     *TINY,
                     "--model.network=dcgan",
-                    "--trainer.max_steps=40",
+                    "--trainer.max_steps=20",
                     "--save_every=40",
                     "--out=run",
                 ]

@@ -22,6 +22,8 @@ from torch_fastrfb.cli.gan.scoring import Scorer
 from torch_fastrfb.lightning import GAN
 
 DCGAN = [*BRIEF, "--model.network=dcgan"]
+TWO_AVERAGES = "--trainer.callbacks=WeightAveraging"
+"""A setting that is refused only once the fit has been set up."""
 
 
 def step(folder):
@@ -94,11 +96,8 @@ def test_nan_stops_the_run_and_keeps_the_last_finite_checkpoint(monkeypatch, cap
 def test_refused_settings_change_nothing(how, capsys):
     assert main([*DCGAN, "--out=run"]) == 0
     before = contents("run")
-    assert (
-        main([*DCGAN, "--out=run", how, "--trainer.precision=bf16-true", "--trainer.max_steps=9"])
-        == 2
-    )
-    assert "half precision" in capsys.readouterr().err
+    assert main([*DCGAN, "--out=run", how, TWO_AVERAGES, "--trainer.max_steps=9"]) == 2
+    assert "both swap" in capsys.readouterr().err
     after, listing = contents("run"), Path("run/.fastrfb")
     assert after.pop(listing).startswith(before.pop(listing))
     assert before.items() <= after.items()
@@ -125,7 +124,7 @@ def test_a_folder_serves_one_run_at_a_time(monkeypatch, capsys):
 
 
 def test_a_refused_first_run_leaves_nothing():
-    assert main([*DCGAN, "--trainer.precision=bf16-true"]) == 2
+    assert main([*DCGAN, TWO_AVERAGES]) == 2
     assert not Path("runs").exists()
 
 

@@ -2,7 +2,8 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 
-from tests.games import Nets
+from tests.games import Nets, flat
+from torch_fastrfb.lightning import GAN
 
 
 class Memory(Logger):
@@ -69,3 +70,25 @@ class Manual(LightningModule):
             opt.zero_grad()
             self.manual_backward(Nets.forward(self, batch)[name])
             opt.step()
+
+
+class Paired(GAN):
+    """The game of ``Nets``, whose batches bring the generator's noise along."""
+
+    def make_fakes(self, batch):
+        return self(batch[:, 2:])
+
+    def batch_losses(self, batch, fakes):
+        return self.losses(batch[:, :2], fakes)
+
+
+def take_turns(data, lr, frozen=()):
+    """The weights after alternating SGD, in which the (step, player) pairs ``frozen`` pass."""
+    nets = Nets()
+    for step, batch in enumerate(data):
+        for name in ("discriminator", "generator"):
+            nets.zero_grad()
+            nets(batch)[name].backward()
+            if (step, name) not in frozen:
+                torch.optim.SGD(getattr(nets, name).parameters(), lr).step()
+    return flat(nets)

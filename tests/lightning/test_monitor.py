@@ -47,6 +47,7 @@ def test_values_match_the_optimizers_own(representative):
     assert ("reflection/generator" in rows[1]) == (str(representative) == "Minimax")
     assert ("step_size/generator" in rows[1]) == (str(representative) == "FindsItsStep")
     assert rows == {step: pytest.approx(expected[step], rel=1e-5) for step in (1, 3)}
+    opt.eval()
     same(flat(model), flat(nets))
 
 

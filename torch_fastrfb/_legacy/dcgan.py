@@ -3,9 +3,9 @@
 from typing import Any
 
 from torch_fastrfb.cli.gan.images import Images, default_source
-from torch_fastrfb.cli.gan.model import ImageGAN, recipe
+from torch_fastrfb.cli.gan.model import ImageGAN
 
-__all__ = ["DCGAN", "Images", "default_source", "recipe"]
+__all__ = ["DCGAN", "Images", "default_source"]
 
 
 class DCGAN(ImageGAN):

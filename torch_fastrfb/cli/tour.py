@@ -26,13 +26,13 @@ from torch_fastrfb.vision import save_grid
 _BASELINES = ("FastRFB-10", "EG", "OGDA", "PEAG", "ARG")
 
 
-def demo(run: Run, iterations: int = 52_000, gan_steps: int = 4000) -> None:
+def demo(run: Run, iterations: int = 52_000, gan_steps: int = 2000) -> None:
     """Solve the Fast RFB paper's problem under Lightning, draw the baselines, and train a GAN.
 
     Args:
         run: where the results go.
         iterations: the most that each method takes on the paper's problem.
-        gan_steps: steps of the GAN, each of which moves one player.
+        gan_steps: steps of the GAN, each of which moves both players.
     """
     count("iterations", iterations, 100)
     count("gan_steps", gan_steps)
@@ -58,7 +58,9 @@ def demo(run: Run, iterations: int = 52_000, gan_steps: int = 4000) -> None:
 
 
 def part(device: str, name: str, steps: int, folder: str) -> Any:
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    """Run one job of the tour: ``"lightning"``, ``"gan"``, or the baseline of that name."""
+    for logger in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(logger).setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         if name == "lightning":
             model = _Lagrangian()
@@ -94,7 +96,7 @@ def _trainer(device: str, folder: str, name: str, steps: int, every: int, *extra
 
 def _digits(device: str, steps: int, folder: str) -> None:
     seed_everything(0, verbose=False)
-    model = ImageGAN(size=8, width=32, latent_dim=16, method="Minimax", network="dcgan")
+    model = ImageGAN(size=8, width=32, latent_dim=16)
     grid = SampleGrid(every_n_steps=250)
     trainer = _trainer(device, folder, "Minimax on digits", steps, 20, grid)
     trainer.fit(model, Images("digits"))

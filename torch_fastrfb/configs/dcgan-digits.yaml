@@ -8,4 +8,4 @@ model:
   lr: 3e-3
   latent_dim: 16
 trainer:
-  max_steps: 6000
+  max_steps: 3000

@@ -9,5 +9,5 @@ model:
   width: 32
   average_decay: 0.99
 trainer:
-  max_steps: 10000
-frechet_every: 1000
+  max_steps: 5000
+frechet_every: 500

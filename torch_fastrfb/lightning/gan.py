@@ -1,26 +1,25 @@
 """A Lightning module for GANs."""
 
-import functools
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, Literal
 
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 from torch.optim import Optimizer
 
 from torch_fastrfb import _compat, _moved
 from torch_fastrfb._checks import count, flag, number
-from torch_fastrfb.lightning._earlier_gans import upgrade_pickle
-from torch_fastrfb.lightning.average import Average
+from torch_fastrfb.lightning import _earlier_gans, overrides, upkeep, weights
 from torch_fastrfb.lightning.methods import optimizer_class, stored_name
 from torch_fastrfb.lightning.seeding import seeded
-from torch_fastrfb.lightning.swap import IterateSwap, game_optimizers
+from torch_fastrfb.lightning.swap import IterateSwap
 from torch_fastrfb.lightning.turns import PLAYERS, Turns
 from torch_fastrfb.optim._engine.isolation import MEASURING
-from torch_fastrfb.optim.game import paired_groups
+from torch_fastrfb.optim.game import paired_groups, player
 
 
 class GAN(Turns):
@@ -29,33 +28,42 @@ class GAN(Turns):
     Override :meth:`losses` for another game, :meth:`make_fakes` and :meth:`batch_losses` for one
     with conditions, and ``configure_optimizers`` for proxes or a scheduler.
 
-    Evaluation and checkpoints use the iterate, ``gradient_clip_val`` applies to each
-    player by itself, and the random numbers of a step depend only on the run's seed, the step
-    and the rank, so that a resumed fit repeats them. No hook that Lightning leaves empty needs a
-    call of ``super()``.
+    Evaluation, checkpoints and the module after a fit have the generator's average.
+    ``gradient_clip_val`` applies to each player by itself. The random numbers of a step depend
+    only on the run's seed, the step and the rank, so that a resumed fit repeats them. No hook that
+    Lightning leaves empty needs a call of ``super()``.
 
     Args:
         generator: maps noise of shape (batch, latent_dim) to samples.
         discriminator: maps samples to scores.
         latent_dim: the length of a noise vector, if the generator takes one.
-        method: an optimizer class, or the name of one of this library's or of torch's.
+        method: an optimizer class, or the name of one of this library's or of torch's. By default
+            it is ``Minimax``.
         lr: its step size.
         options: its other arguments, such as ``betas``.
-        average_decay: if given, sample from a moving average of the generator's iterates.
-        alternating: move one player in each of the trainer's steps, rather than both.
-        n_critic: with ``alternating``, the discriminator's steps before each of the generator's.
+        average_decay: how the generator is averaged. With ``"auto"``, this library's optimizers
+            average about the last eighth of the run, and torch's do not average. A number is the
+            ``decay`` of ``keep_average``, under any optimizer. None keeps no average.
+        alternating: in each of the trainer's steps, move the discriminator and then the generator
+            on the same batch, rather than both at once.
+        n_critic: with ``alternating``, the discriminator's turns before the generator's.
         discriminator_lr: the discriminator's own step size, if it is not ``lr``.
     """
+
+    _default_method = False
+    """Whether the user named no method, so that a resumed run may keep its own."""
+    _stored_average: _earlier_gans.StoredAverage | None = None
+    """An average that an earlier release stored, until a fit's optimizer takes it over."""
 
     def __init__(
         self,
         generator: nn.Module,
         discriminator: nn.Module,
         latent_dim: int | None = None,
-        method: str | type[Optimizer] = "FastRFBAdam",
+        method: str | type[Optimizer] | None = None,
         lr: float = 1e-3,
         options: dict[str, Any] | None = None,
-        average_decay: float | None = None,
+        average_decay: float | Literal["auto"] | None = "auto",
         *,
         alternating: bool = False,
         n_critic: int = 1,
@@ -63,7 +71,10 @@ class GAN(Turns):
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore=PLAYERS, logger=False)
-        if isinstance(method, type):
+        if method is None:
+            self._default_method = True
+            self.hparams["method"] = method = "Minimax"
+        elif isinstance(method, type):
             self.hparams["method"] = stored_name(method)
         self.generator, self.discriminator = generator, discriminator
         self.latent_dim = None if latent_dim is None else count("latent_dim", latent_dim)
@@ -80,23 +91,16 @@ class GAN(Turns):
         if discriminator_lr is not None:
             number("discriminator_lr", discriminator_lr, 0, closed=True)
         self.discriminator_lr = discriminator_lr
-        self.average: Average | None = None
-        if average_decay is not None:
-            self.average = Average(generator, number("average_decay", average_decay, 0, 1))
+        if average_decay not in ("auto", None):
+            number("average_decay", average_decay, 0, 1, why='or "auto", or None')
+        self.average_decay = average_decay
         self._stream = {"seed": 0, "batches": 0}
+        """The run's seed, and the training batches for which noise has been drawn."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         """Add this class's callbacks to whatever a subclass's ``configure_callbacks`` returns."""
         super().__init_subclass__(**kwargs)
-        own = cls.configure_callbacks
-
-        @functools.wraps(own)
-        def configure_callbacks(self: GAN) -> list[Callback]:
-            found: Any = own(self) or []
-            return self._with_essentials([found] if isinstance(found, Callback) else list(found))
-
-        if own is not GAN.configure_callbacks:
-            cls.configure_callbacks = configure_callbacks  # type: ignore[method-assign]
+        overrides.surround(cls, "configure_callbacks", GAN._with_essentials)
 
     def losses(self, real: Tensor, fake: Tensor) -> tuple[Tensor, Tensor]:
         """Return the generator's loss and the discriminator's. By default, non-saturating ones.
@@ -106,11 +110,7 @@ class GAN(Turns):
         return non_saturating(self.discriminator(real), self.discriminator(fake))
 
     def make_fakes(self, batch: Any) -> Any:
-        """Return what the generator makes for a batch. By default, samples from noise.
-
-        Call ``self(...)`` rather than ``self.generator(...)``, so that evaluation uses the
-        average. In the discriminator's turn this runs without gradients.
-        """
+        """Return what the generator makes for a batch. By default, samples from noise."""
         return self(self.noise(len(_real(batch))))
 
     def batch_losses(self, batch: Any, fakes: Any) -> tuple[Tensor, Tensor]:
@@ -125,25 +125,25 @@ class GAN(Turns):
         return torch.randn(n, self.latent_dim, device=like.device, dtype=like.dtype)
 
     def forward(self, noise: Any, *conditions: Any, **named: Any) -> Tensor:
-        """Generate samples; in eval mode, from the averaged generator if there is one."""
-        network = self.generator if self.training or self.average is None else self.average
-        return network(noise, *conditions, **named)
+        """Generate samples. In eval mode they come from the average, also in mid-fit."""
+        trains = self.training or overrides.is_running(self, "training_step")
+        fitting = not trains and self._trainer is not None and self.trainer.training
+        with weights.at_average(self.trainer) if fitting else nullcontext():
+            return self.generator(noise, *conditions, **named)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        measuring = MEASURING.get()  # the monitor repeats a step, for both players
-        if not measuring:
+        if self._passes():
+            return self._joined(dict.fromkeys(PLAYERS, torch.zeros((), device=self.device)))
+        if not MEASURING.get():  # the monitor repeats a batch, with the same noise
             self._stream["batches"] += 1
-        resting = None if measuring else self._resting()
-        average = None if measuring or resting == "generator" else self.average
-        watching = nullcontext() if average is None else average.watching(self.generator)
-        with self._seeded(f"train {self._stream['batches']}"), watching:
-            losses = self._play("loss", batch, detached=resting == "generator")
-        return self._joined(losses, resting)
+        with self._seeded(f"train {self._stream['batches']}"):
+            losses = self._play("loss", batch)
+        return self._joined(losses)
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._evaluate("val_loss", batch, batch_idx)
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._evaluate("test_loss", batch, batch_idx)
 
     def configure_optimizers(self) -> Any:
@@ -155,7 +155,7 @@ class GAN(Turns):
         return self.method(groups, lr=self.lr, **options)
 
     def configure_callbacks(self) -> list[Callback]:
-        return self._with_essentials([])
+        return self._with_essentials(list)
 
     def configure_gradient_clipping(
         self,
@@ -167,40 +167,38 @@ class GAN(Turns):
             return
         by_value = gradient_clip_algorithm == "value"
         clip = nn.utils.clip_grad_value_ if by_value else nn.utils.clip_grad_norm_
-        for player in (self.generator, self.discriminator):
-            clip(player.parameters(), gradient_clip_val)
+        by_player: dict[str | None, list[Tensor]] = defaultdict(list)
+        for group in optimizer.param_groups:
+            by_player[player(group)] += [p for p in group["params"] if p.grad is not None]
+        for params in filter(None, by_player.values()):
+            clip(params, gradient_clip_val)
 
-    def optimizer_step(
-        self,
-        epoch: int,
-        batch_idx: int,
-        optimizer: Any,
-        optimizer_closure: Callable[[], Any] | None = None,
-    ) -> None:
-        super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
-        if self.average is not None and self._resting() != "generator":
-            iterates: dict[Tensor, Tensor] = {}
-            for opt in game_optimizers(self.trainer):
-                iterates |= opt.iterates()
-            k = 1 + self.global_step // (self.n_critic + 1 if self.alternating else 1)
-            self.average.update_parameters(self.generator, iterates, k)
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        upkeep.save_progress(self, checkpoint)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        upkeep.load_noise(self, checkpoint)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        upgrade_pickle(self)
+        _earlier_gans.upgrade_pickle(self)
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["noise_stream"] = dict(self._stream)
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        _earlier_gans.upgrade_weights(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._stream.update(checkpoint.get("noise_stream", {}))
-
-    def _with_essentials(self, own: list[Callback]) -> list[Callback]:
+    def _with_essentials(self, configure_callbacks: Callable[[], Any]) -> list[Callback]:
+        """Return the configured callbacks, with those that a GAN needs and the trainer lacks."""
+        found = configure_callbacks() or []
+        own = [found] if isinstance(found, Callback) else list(found)
         present = [*own, *self.trainer.callbacks]  # type: ignore[attr-defined]
-        missing = [k for k in (IterateSwap, _Upkeep) if not any(isinstance(c, k) for c in present)]
-        return own + [kind() for kind in missing]
+        needed = (IterateSwap, upkeep.Upkeep)
+        return own + [kind() for kind in needed if not any(isinstance(c, kind) for c in present)]
 
-    def _play(self, tag: str, batch: Any, detached: bool = False) -> dict[str, Tensor]:
+    def _play(self, tag: str, batch: Any) -> dict[str, Tensor]:
+        """Return each player's loss on a batch, and log it under ``tag``."""
         sizes: list[int] = []
 
         def usable(tensor: Tensor) -> Tensor:
@@ -208,10 +206,7 @@ class GAN(Turns):
             return tensor.clone() if tensor.is_inference() else tensor
 
         batch = _compat.map_tensors(usable, batch)
-        with torch.set_grad_enabled(not detached):
-            fakes = self.make_fakes(batch)
-        if detached:  # a gradient penalty differentiates with respect to the samples
-            fakes = _compat.map_tensors(_as_leaf, fakes)
+        fakes = self.make_fakes(batch)
         losses = dict(zip(PLAYERS, self.batch_losses(batch, fakes), strict=True))
         size = next(iter(sizes), 1)
         for name, loss in losses.items():
@@ -224,14 +219,12 @@ class GAN(Turns):
             self._play(tag, batch)
 
     def _seeded(self, label: str) -> AbstractContextManager[None]:
+        """Give a block the random numbers that belong to this run, this rank and ``label``."""
         return seeded(f"{self._stream['seed']} {self.global_rank} {label}", self.device)
 
 
-def _as_leaf(tensor: Tensor) -> Tensor:
-    return tensor.detach().requires_grad_(tensor.is_floating_point())
-
-
 def _real(batch: Any) -> Any:
+    """Return the real samples of a batch, which may also hold labels."""
     return batch[0] if isinstance(batch, tuple | list) else batch
 
 
@@ -239,30 +232,6 @@ def non_saturating(real_score: Tensor, fake_score: Tensor) -> tuple[Tensor, Tens
     """Return the generator's loss and the discriminator's, from logits."""
     d_loss = softplus(-real_score).mean() + softplus(fake_score).mean()
     return softplus(-fake_score).mean(), d_loss
-
-
-class _Upkeep(Callback):
-    """What a :class:`GAN` needs done in hooks that its subclasses are free to replace."""
-
-    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if not isinstance(pl_module, GAN):  # the trainer has gone on to another module
-            return
-        average = pl_module.average
-        if average is not None and next(average.parameters()).dtype.itemsize < 4:
-            raise ValueError(
-                "a moving average stalls in half precision; use mixed precision, or set "
-                "average_decay to None"
-            )
-        if not pl_module._stream["batches"]:
-            pl_module._stream["seed"] = trainer.strategy.broadcast(torch.initial_seed())
-
-    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Any) -> None:
-        if isinstance(pl_module, GAN):
-            GAN.on_save_checkpoint(pl_module, checkpoint)
-
-    def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: Any) -> None:
-        if isinstance(pl_module, GAN):
-            GAN.on_load_checkpoint(pl_module, checkpoint)
 
 
 _moved.serve(__name__)

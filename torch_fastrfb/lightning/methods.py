@@ -23,7 +23,7 @@ def optimizer_class(method: object) -> Callable[..., Optimizer]:
 
 
 def stored_name(kind: type) -> str:
-    """Return a name for a class, which itself would not load with ``weights_only``."""
+    """Return the name that a checkpoint holds for a class, as ``weights_only`` loads no class."""
     return kind.__name__ if kind in _known().values() else f"{_OWN}{kind.__name__}"
 
 

@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 
 from torch_fastrfb import _compat
 from torch_fastrfb.lightning.stock import StockMeter
-from torch_fastrfb.lightning.swap import at_iterate, game_optimizers
+from torch_fastrfb.lightning.weights import at_iterate, game_optimizers
 from torch_fastrfb.optim import GameOptimizer, game
 from torch_fastrfb.optim._engine import metrics, shards
 from torch_fastrfb.optim._engine.isolation import isolated

@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from torch_fastrfb._checks import count
-from torch_fastrfb.lightning.swap import as_saved
+from torch_fastrfb.lightning.weights import as_saved
 
 
 @contextmanager
@@ -28,7 +28,7 @@ def generating(trainer: Trainer, pl_module: LightningModule, n: int) -> Iterator
 
 
 class SampleGrid(Callback):
-    """Log images generated at the iterate, from fixed noise, to TensorBoard as ``samples``.
+    """Log images from fixed noise to TensorBoard as ``samples``, with the weights that are saved.
 
     The module must map noise to images in [−1, 1] and have a ``latent_dim``, as :class:`GAN` does.
 
@@ -52,7 +52,7 @@ class SampleGrid(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        if trainer.global_step % self.every_n_steps == 0:
+        if _steps(trainer) % self.every_n_steps == 0:
             self._log(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -66,10 +66,19 @@ class SampleGrid(Callback):
             return tile(pl_module(noise))
 
     def _log(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if (boards := tensorboards(trainer)) and trainer.global_step != self._logged:
-            self._logged, grid = trainer.global_step, self.draw(trainer, pl_module)
+        if (boards := tensorboards(trainer)) and _steps(trainer) != self._logged:
+            self._logged, grid = _steps(trainer), self.draw(trainer, pl_module)
             for board in boards:
-                board.experiment.add_image("samples", grid, trainer.global_step)
+                board.experiment.add_image("samples", grid, self._logged)
+
+
+def _steps(trainer: Trainer) -> int:
+    """Return the steps so far, as Lightning counts them for the scalars that it logs.
+
+    Under manual optimization that is one for each batch, and ``global_step`` is not.
+    """
+    automatic = trainer.lightning_module.automatic_optimization
+    return trainer.global_step if automatic else trainer.fit_loop.total_batch_idx + 1
 
 
 def tensorboards(trainer: Trainer) -> list[TensorBoardLogger]:

@@ -15,7 +15,9 @@ class StockMeter:
     def __init__(self) -> None:
         self.latest: dict[str, Norms] = {ESTIMATE: {}, VELOCITY: {}}
         self._owed: set[Tensor] = set()
+        """The parameters that are to be measured at their next step."""
         self._pending: list[tuple[Norms, dict[Tensor, Tensor]]] = []
+        """For each measured step of this batch, the gradients' norms and the weights before it."""
 
     def request(self, optimizer: Optimizer) -> None:
         """Measure each parameter at its next step, which need not be in this batch."""

@@ -1,129 +1,116 @@
-"""Show Lightning the iterate wherever it evaluates or saves a model."""
+"""The callback that shows Lightning the weights to use wherever it evaluates or saves a model."""
 
-import copy
-import functools
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import nn
 
 from torch_fastrfb import _moved
-from torch_fastrfb.optim import GameOptimizer
-from torch_fastrfb.optim._averaging import attachment
-from torch_fastrfb.optim._averaging.hooks import Hook
-
-
-def game_optimizers(trainer: Trainer) -> list[GameOptimizer]:
-    """Return the trainer's optimizers that keep an iterate apart from the parameters."""
-    return [opt for opt in trainer.optimizers if isinstance(opt, GameOptimizer)]
-
-
-@contextmanager
-def at_iterate(trainer: Trainer) -> Iterator[None]:
-    """Hold every optimizer's iterate in the parameters."""
-    with ExitStack() as stack:
-        for opt in game_optimizers(trainer):
-            stack.enter_context(opt.at_iterate())
-        yield
-
-
-@contextmanager
-def as_saved(trainer: Trainer) -> Iterator[None]:
-    """Hold in the module what its checkpoint would: attached averages, and else the iterate."""
-    with at_iterate(trainer), attachment.shown(attachment.of(trainer.lightning_module)):
-        yield
+from torch_fastrfb.lightning import weights
 
 
 class IterateSwap(Callback):
-    """Validate, test, predict and save with the iterate rather than the query point.
+    """Validate, save and end a fit with the average if one is kept, and else with the iterate.
 
-    For a model that an optimizer has attached, its average takes the place of the iterate.
+    Installing this library adds the callback to every Trainer, through Lightning's
+    ``callbacks_factory`` entry point. It does nothing unless a fit uses one of the library's
+    optimizers. Pass it yourself only if you run the library without installing it.
 
-    During ``fit`` the module's ``state_dict()`` holds the iterate, and a checkpoint holds the
-    optimizers in eval mode, so it both serves without them and resumes exactly. After ``fit``
-    the module is left at the iterate. A run saved with this callback needs it to resume.
+    A checkpoint has the live weights in its optimizers' states, so it resumes exactly. The
+    module's own ``state_dict()`` is left alone: during training it gives the live weights.
     """
 
     def __init__(self) -> None:
+        self._in_charge = False
+        """Whether this callback swaps the weights in the current fit."""
         self._fit, self._validation = ExitStack(), ExitStack()
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        for callback in trainer.callbacks:  # type: ignore[attr-defined]
-            if any(kind.__name__.endswith("WeightAveraging") for kind in type(callback).__mro__):
-                raise ValueError(
-                    f"{type(callback).__name__} and IterateSwap would both swap the weights. Use "
-                    "GAN(average_decay=...), or update a torch.optim.swa_utils.AveragedModel "
-                    "inside opt.at_iterate()"
-                )
-        # A callback that swaps weights of its own must do so within this one's swap.
-        callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
-        trainer.callbacks = sorted(callbacks, key=lambda each: each is not self)  # type: ignore[attr-defined]
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._take_charge(trainer)
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._swap_back()
-        self._fit.callback(_leave_as_saved, trainer)
-        for opt in game_optimizers(trainer):
-            opt.train()
-        # A module hook, because save_weights_only=True skips on_save_checkpoint.
-        hook = Hook(functools.partial(_save_iterate, trainer))
-        self._fit.enter_context(pl_module.register_state_dict_post_hook(hook))
-
-    def on_train_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
-    ) -> None:
-        self._swap_back()
-        for opt in game_optimizers(trainer):  # a checkpoint may be restored in mid-fit, by a tuner
-            opt.train()
+    def on_sanity_check_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._take_charge(trainer)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._swap_back()
-        self._validation.enter_context(as_saved(trainer))
+        self._validation.close()
+        if self._in_charge:
+            self._validation.enter_context(weights.as_saved(trainer))
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        _leave_as_saved(trainer)  # a resume that has no steps left never starts to train
+        self._take_charge(trainer)  # a resume that has no steps left never starts to train
+        self._finish()
 
-    def _swap_back(self, *_: Any, **__: Any) -> None:
-        """End a validation's swap, once every ``on_validation_end`` has undone its own."""
+    def _before_training(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        """Give the module its live weights. A tuner may load a checkpoint at any point of a fit."""
+        self._validation.close()
+        self._take_charge(trainer)
+        weights.return_to_live(trainer)
+
+    def _after_validation(self, *_: Any, **__: Any) -> None:
+        """End a validation's swap, once every ``on_validation_end`` has undone any of its own."""
         self._validation.close()
 
     def _finish(self, *_: Any, **__: Any) -> None:
-        self._swap_back()
+        """Leave the weights to use in the module, and the trainer as it was."""
+        self._in_charge = False
+        self._validation.close()
         self._fit.close()
 
-    on_sanity_check_end = on_train_epoch_start = on_train_epoch_end = _swap_back
+    on_train_start = on_train_epoch_start = on_train_batch_start = _before_training
+    on_sanity_check_end = on_train_epoch_end = _after_validation
     on_train_end = on_exception = teardown = _finish
 
-    def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        for index, opt in enumerate(trainer.optimizers):
-            if isinstance(opt, GameOptimizer) and opt.training:
-                with opt.at_iterate():  # copied, since the live tensors are about to swap back
-                    stored = copy.deepcopy(trainer.strategy.optimizer_state(opt))
-                checkpoint["optimizer_states"][index] = stored
+    def _take_charge(self, trainer: Any) -> None:
+        """Start to swap the weights, if this fit needs that and no other callback does it."""
+        if self._in_charge or not weights.game_optimizers(trainer):
+            return
+        swaps = [each for each in trainer.callbacks if isinstance(each, IterateSwap)]
+        if swaps[0] is not self:
+            return
+        if rival := _weight_averaging(trainer):
+            if weights.averages(trainer) or len(swaps) > 1:  # the user asked for both
+                raise ValueError(
+                    f"{type(rival).__name__} and IterateSwap would both swap the weights. Remove "
+                    f"{type(rival).__name__}, and use opt.keep_average(model, decay=...) or "
+                    "GAN(average_decay=...)"
+                )
+            return
+        # A callback that swaps weights of its own must do so within this one's swap.
+        trainer.callbacks = sorted(trainer.callbacks, key=lambda each: each is not self)
+        self._in_charge = True
+        self._fit.callback(weights.leave_as_saved, trainer)
+        self._fit.enter_context(_swapping_to_save(trainer))
 
 
-def _leave_as_saved(trainer: Trainer) -> None:
-    """Put in the module what its checkpoint would hold, until it trains again."""
-    for opt in game_optimizers(trainer):
-        opt.eval()
-    for each in attachment.of(trainer.lightning_module):
-        each.leave_shown()
+def _weight_averaging(trainer: Any) -> Callback | None:
+    """Return the trainer's WeightAveraging or StochasticWeightAveraging, if it has one."""
+    for callback in trainer.callbacks:
+        if any(kind.__name__.endswith("WeightAveraging") for kind in type(callback).__mro__):
+            return callback
+    return None
 
 
-def _save_iterate(
-    trainer: Trainer, module: nn.Module, stored: dict[str, Any], prefix: str, _: Any
-) -> None:
-    """Replace the trained parameters in a ``state_dict`` by copies of their iterates."""
-    groups = [group for opt in game_optimizers(trainer) for group in opt.param_groups]
-    trained = {param for group in groups if group["training"] for param in group["params"]}
-    trained -= {param for each in attachment.of(module) for param in each.params}
-    with at_iterate(trainer):
-        for name, param in module.named_parameters(prefix[:-1], remove_duplicate=False):
-            if param in trained and stored.get(name, param) is not param:
-                stored[name] = param.detach().clone()
+@contextmanager
+def _swapping_to_save(trainer: Trainer) -> Iterator[None]:
+    """Make ``trainer.save_checkpoint`` run with the weights to use, for a ``with`` block.
+
+    No hook would do. Lightning skips the callbacks' when it saves weights alone, and one on the
+    module's ``state_dict()`` would also reach a script's own copies of the live weights.
+    """
+    save, replaced = trainer.save_checkpoint, vars(trainer).get("save_checkpoint")
+
+    def save_checkpoint(*args: Any, **kwargs: Any) -> None:
+        with weights.as_saved(trainer):
+            return save(*args, **kwargs)
+
+    vars(trainer)["save_checkpoint"] = save_checkpoint
+    try:
+        yield
+    finally:
+        del vars(trainer)["save_checkpoint"]
+        if replaced is not None:
+            vars(trainer)["save_checkpoint"] = replaced
 
 
 _moved.serve(__name__)

@@ -20,7 +20,8 @@ def main(argv: Sequence[str]) -> int:
     warnings.filterwarnings(
         "ignore", ".*(`val_dataloader`|LeafSpec|logging interval|args parameter is intended)"
     )
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    for name in ("lightning.pytorch", "lightning.fabric.utilities.registry"):
+        logging.getLogger(name).setLevel(logging.WARNING)
     try:
         with ExitStack() as held:
             return _train(CLI(argv, held))

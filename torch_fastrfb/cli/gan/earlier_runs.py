@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.optim.swa_utils import update_bn
 
-from torch_fastrfb.lightning.average import measure
 from torch_fastrfb.vision.folder import Selection
 
 _SUFFIXES = ".bmp .gif .jfif .jpe .jpeg .jpg .pbm .pgm .png .pnm .ppm .tif .tiff .webp"
@@ -23,7 +23,7 @@ def mend_statistics(generator: nn.Module, checkpoint: dict[str, Any]) -> None:
     if "network" not in settings and "average.n_averaged" in checkpoint["state_dict"]:
         stream = torch.Generator().manual_seed(0)
         noise = torch.randn(8, 128, settings["latent_dim"], generator=stream)
-        measure(generator, [((batch,), {}) for batch in noise])
+        update_bn(noise, generator)
 
 
 def drop_model_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:

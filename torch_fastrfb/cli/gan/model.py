@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from torch_fastrfb import Minimax, ReflectedSOAP
 from torch_fastrfb._checks import canonical, number
 from torch_fastrfb._memory import require_memory
 from torch_fastrfb.cli.gan import earlier_runs
+from torch_fastrfb.lightning import _earlier_gans
 from torch_fastrfb.lightning.gan import GAN, non_saturating
 from torch_fastrfb.lightning.methods import optimizer_class
 from torch_fastrfb.optim.base import is_method
@@ -23,21 +25,20 @@ from torch_fastrfb.vision.plain import PlainDiscriminator, PlainGenerator
 class Defaults(NamedTuple):
     """The settings that depend on the network."""
 
-    method: str
     options: dict[str, Any]
-    """For that method alone."""
+    """The options of Minimax and ReflectedSOAP. Other optimizers keep their own defaults."""
     lr: float
     average_decay: float
-    """For an optimizer without an average of its own, and always for the DCGAN."""
+    """The decay of the average under one of torch's optimizers."""
     penalty: float
     batch_size: int
-    iterations: int
+    steps: int
     frechet_every: int
 
 
 NETWORKS = {
-    "plain": Defaults("ReflectedSOAP", {"betas": (0, 0.99)}, 2e-3, 0.998, 0.1, 32, 10_000, 2000),
-    "dcgan": Defaults("ReflectedAdam", {}, 3e-3, 0.99, 0.0, 64, 2000, 0),
+    "plain": Defaults({"betas": (0, 0.99)}, 2e-3, 0.998, 0.1, 32, 10_000, 2000),
+    "dcgan": Defaults({}, 3e-3, 0.99, 0.0, 64, 2000, 0),
 }
 _SMALL_SET = 20_000
 _PENALISED = 8
@@ -55,10 +56,10 @@ class ImageGAN(GAN):
         method: an optimizer of this library or of torch.
         lr: its step size.
         options: its other arguments, such as betas.
-        average_decay: the decay of the generator's moving average, or null for none. With auto,
-            the plain network takes the optimizer's own average.
-        alternating: move one player in each step; on for Minimax, the reflected and torch's.
-        n_critic: the discriminator's steps before each of the generator's.
+        average_decay: the decay of the generator's average, or null for none. With auto, this
+            library's optimizers average about the last eighth of the run.
+        alternating: move the players in turn; on for Minimax, the reflected and torch's.
+        n_critic: the discriminator's turns in a step, before the generator's.
         discriminator_lr: the discriminator's own step size.
         network: plain or dcgan.
         penalty: the weight of the discriminator's squared slope, at real and at generated images,
@@ -74,7 +75,7 @@ class ImageGAN(GAN):
         channels: int = 1,
         width: int = 32,
         latent_dim: int = 64,
-        method: str | None = None,
+        method: str = "Minimax",
         lr: float | None = None,
         options: dict[str, Any] | None = None,
         average_decay: float | Literal["auto"] | None = "auto",
@@ -90,15 +91,14 @@ class ImageGAN(GAN):
         network = canonical("network", network, NETWORKS)
         defaults = NETWORKS[network]
         shape = network, size, channels, width, latent_dim, len(classes)
-        method, alternating = recipe(method, options, alternating, n_critic, network)
-        usual = optimizer_class(method) is optimizer_class(defaults.method)
-        self.attaches = average_decay == "auto" and own_average(network, method)
-        decay = defaults.average_decay if average_decay == "auto" else average_decay
+        alternating = alternates(method, n_critic) if alternating is None else alternating
+        usual = optimizer_class(method) in (Minimax, ReflectedSOAP)
         penalty = defaults.penalty if penalty is None else penalty
         self.penalty = number("penalty", penalty, 0, closed=True) * (size / 32) ** 2
         small_set = network != "dcgan" and images < _SMALL_SET
         self.augment = small_set if augment is None else augment
         self._last_loss = torch.zeros(())
+        """The discriminator's loss in its last turn, which is logged again in the generator's."""
         self.scores: dict[str, Tensor] = {}
         """The discriminator's latest mean scores."""
         with torch.device("meta"):
@@ -110,17 +110,13 @@ class ImageGAN(GAN):
             method,
             defaults.lr if lr is None else lr,
             (defaults.options if usual else {}) | (options or {}),
-            None if self.attaches else decay,
+            usual_decay(network, method) if average_decay == "auto" else average_decay,
             alternating=alternating,
             n_critic=n_critic,
             discriminator_lr=discriminator_lr,
         )
         self.hparams.update(options=options, average_decay=average_decay, classes=list(classes))
-        super().configure_optimizers()  # bad options should fail here, not after a fit's set-up
-
-    def configure_optimizers(self) -> Any:
-        opt = super().configure_optimizers()
-        return opt.attach(self.generator) if self.attaches else opt
+        self.configure_optimizers()  # bad options should fail here, not after a fit's set-up
 
     def make_fakes(self, batch: Any) -> Tensor:
         real, *labels = self._parts(batch)
@@ -147,7 +143,10 @@ class ImageGAN(GAN):
         return non_saturating(*scores)
 
     def _slopes(self, real: Tensor, fakes: Tensor, labels: list[Tensor]) -> Tensor:
-        """Return R1 and R2 of Mescheder, Geiger and Nowozin (2018), as R3GAN joins them."""
+        """Return the penalty on the discriminator's slope, at some real and generated images.
+
+        These are R1 and R2 of Mescheder, Geiger and Nowozin (2018), as R3GAN joins them.
+        """
         n = math.ceil(len(real) / _PENALISED)
         images = torch.cat([real[:n], fakes[:n]]).detach().requires_grad_()
         scores = self.discriminator(images, *(each[:n].repeat(2) for each in labels))
@@ -172,36 +171,25 @@ def players(
     return Generator(size, channels, width, latent_dim), Discriminator(size, channels, width)
 
 
-def own_average(network: str, method: str) -> bool:
-    """Whether an ``average_decay`` of auto means the optimizer's average."""
-    return network != "dcgan" and is_method(optimizer_class(method))
+def usual_decay(network: str, method: str) -> float | Literal["auto"]:
+    """Return what an ``average_decay`` of auto stands for. Torch's optimizers need a number."""
+    return "auto" if is_method(optimizer_class(method)) else NETWORKS[network].average_decay
 
 
-def recipe(
-    method: str | None,
-    options: dict[str, Any] | None,
-    alternating: bool | None,
-    n_critic: int,
-    network: str = "dcgan",
-) -> tuple[str, bool]:
-    """Fill in the method and the order of updates, leaving settings for 0.1 their meaning."""
-    if method is None:
-        fast = {"alpha", "c", "restart"} & {*(options or ())}
-        method = "FastRFBAdam" if fast else NETWORKS[network].method
-    if alternating is None:
-        kind = optimizer_class(method)
-        alternating = n_critic > 1 or not is_method(kind) or issubclass(kind, Reflection)
-    return method, alternating
+def alternates(method: str, n_critic: int) -> bool:
+    """Whether the players take turns by default. The papers' methods move both at once."""
+    kind = optimizer_class(method)
+    return n_critic > 1 or not is_method(kind) or issubclass(kind, Reflection)
 
 
 def saved_generator(checkpoint: dict[str, Any]) -> nn.Module:
     """Return the generator that a checkpoint's run samples from, ready for use."""
-    settings, weights = checkpoint["hyper_parameters"], checkpoint["state_dict"]
+    settings, weights = checkpoint["hyper_parameters"], dict(checkpoint["state_dict"])
+    _earlier_gans.upgrade_weights(weights)
     shape = [settings[key] for key in ("size", "channels", "width", "latent_dim")]
     kind = canonical("network", settings.get("network", "dcgan"), NETWORKS)
-    prefix = "average.module." if "average.n_averaged" in weights else "generator."
     with torch.random.fork_rng(devices=[]):
         network = players(kind, *shape, len(settings.get("classes", ())))[0]  # type: ignore[call-arg]
-    network.load_state_dict({name: weights[prefix + name] for name in network.state_dict()})
+    network.load_state_dict({name: weights[f"generator.{name}"] for name in network.state_dict()})
     earlier_runs.mend_statistics(network, checkpoint)
     return network.eval().requires_grad_(False)

@@ -89,12 +89,14 @@ def deferred_signals() -> Iterator[list[int]]:
 
 
 def _listen(handlers: dict[signal.Signals, Any]) -> None:
+    """Install signal handlers, which only the main thread may do."""
     if threading.current_thread() is threading.main_thread():
         for number, handler in handlers.items():
             signal.signal(number, handler)
 
 
 def _note(number: int, frame: object) -> None:
+    """Note a signal and pass it on to spawned ranks. A second Ctrl-C stops at once."""
     if number == signal.SIGINT and signal.SIGINT in _received:
         raise KeyboardInterrupt
     _received.append(number)
@@ -110,7 +112,11 @@ class Saver(Checkpoint):
         self, folder: GanFolder, every: int, config: str, grid: SampleGrid, scorer: Scorer
     ) -> None:
         self.folder, self.every, self.config, self.grid = folder, every, config, grid
-        self.scorer, self.saved, self.seen = scorer, 0, 0
+        self.scorer = scorer
+        self.saved = 0
+        """The step that ``last.ckpt`` holds."""
+        self.seen = 0
+        """The trainer's step at the end of the last batch."""
         self.best: tuple[str, float] | None = None
         """The features and the distance of ``best.ckpt``."""
 
@@ -149,7 +155,8 @@ class Saver(Checkpoint):
     def _keep_if_best(self, trainer: Trainer, features: str, distance: float) -> None:
         """Write ``best.ckpt`` if this is the least distance so far.
 
-        Distances in other features do not compare, and the classifier's count for least.
+        Distances in different features do not compare. After a change of features the best
+        starts over, unless the new ones are only the small classifier's.
         """
         earlier, least = self.best or (features, math.inf)
         better = distance < least if features == earlier else features != CLASSIFIER
@@ -177,6 +184,7 @@ class Saver(Checkpoint):
             save_grid(self.grid.draw(trainer, pl_module), self.folder.samples)
 
     def _require_finite(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Raise FloatingPointError on every rank if any weight or optimizer state is not finite."""
         states = (state for opt in trainer.optimizers for state in opt.state.values())
         held = [value for state in states for value in state.values() if torch.is_tensor(value)]
         tensors = [*pl_module.parameters(), *pl_module.buffers(), *held]

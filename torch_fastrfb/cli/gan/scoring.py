@@ -19,7 +19,7 @@ _REAL, _SAMPLES = 5000, 2000
 
 
 def check_features(name: str) -> None:
-    """Refuse a name that timm does not know. It cannot tell for one with a source, as in a:b."""
+    """Refuse a name that timm does not know. One with a source, as in hf-hub:name, passes."""
     if name not in (CLASSIFIER, PRETRAINED) and ":" not in name and find_spec("timm"):
         import timm
 
@@ -31,7 +31,10 @@ def check_features(name: str) -> None:
 
 
 class Scorer:
-    """Measures the distance every so many steps, in the features of the network ``features``."""
+    """Measures the distance every so many steps, in the features of the network ``features``.
+
+    ``asked`` says that the user chose the interval, so that even a shorter run is scored.
+    """
 
     def __init__(self, every: int, features: str, asked: bool) -> None:
         self.every, self.features, self.asked = every, features, asked
@@ -66,6 +69,7 @@ class Scorer:
         return self.features, distance
 
     def _chosen(self, images: Any, n: int) -> torch.Tensor:
+        """Return the indices of ``n`` images, always the same, and repeated if there are fewer."""
         order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
         return order.repeat(math.ceil(n / len(images)))[:n]
 
@@ -75,6 +79,7 @@ class Scorer:
         return images.labels[self._chosen(images, _SAMPLES)].to(module.device)
 
     def _prepare(self, trainer: Any, module: Any) -> FrechetDistance:
+        """Load the network, and measure the real images' features, once for the run."""
         network = None
         if self.features != CLASSIFIER:
             try:

@@ -16,7 +16,7 @@ from torch_fastrfb.cli import config, earlier_runs, options
 from torch_fastrfb.cli.folder import GanFolder
 from torch_fastrfb.cli.gan import memory, saving, scoring, watching
 from torch_fastrfb.cli.gan.images import Images, default_source
-from torch_fastrfb.cli.gan.model import NETWORKS, ImageGAN, own_average, recipe
+from torch_fastrfb.cli.gan.model import NETWORKS, ImageGAN, alternates, usual_decay
 from torch_fastrfb.lightning import ConvergenceMonitor, SampleGrid
 from torch_fastrfb.vision.data import FOLDER_SIZE, SOURCES
 from torch_fastrfb.vision.frechet import PRETRAINED
@@ -45,7 +45,7 @@ Train a GAN on a folder of images, or without one on scikit-learn's digits.
   --model.network NAME    plain or dcgan          --model.width N    feature maps (32)
   --model.penalty X       on the critic's slope   --model.augment true|false
   --model.method NAME     the optimizer           --model.lr X
-  --trainer.max_steps N   a step moves one player (20,000, or 10,000 for each)
+  --trainer.max_steps N   a step moves both players (10,000)
   --config FILE           YAML of any flags, or dcgan-digits or dcgan-fashion-mnist
   --out FOLDER            runs/image-gan, numbered if that is taken
   --resume, --overwrite   go on with the run in --out, or replace it
@@ -211,12 +211,11 @@ def _complete(settings: Any) -> Any:
         data.size = FOLDER_SIZE
     data.root = data.root and str(Path(data.root).expanduser().absolute())
     model.network = canonical("network", model.network, NETWORKS)
-    model.method, model.alternating = recipe(
-        model.method, model.options, model.alternating, model.n_critic, model.network
-    )
+    if model.alternating is None:
+        model.alternating = alternates(model.method, model.n_critic)
     usual = NETWORKS[model.network]
-    if model.average_decay == "auto" and not own_average(model.network, model.method):
-        model.average_decay = usual.average_decay
+    if model.average_decay == "auto":
+        model.average_decay = usual_decay(model.network, model.method)
     features = scoring.CLASSIFIER if model.network == "dcgan" else PRETRAINED
     for key, value in {
         "model.lr": usual.lr,
@@ -227,7 +226,7 @@ def _complete(settings: Any) -> Any:
     }.items():
         settings[key] = value if settings[key] is None else settings[key]
     if trainer.max_time is None and all(trainer[key] == v for key, v in _COUNTS.items()):
-        trainer.max_steps = usual.iterations * (1 + model.n_critic if model.alternating else 1)
+        trainer.max_steps = usual.steps
     if settings.device != "auto":
         trainer.accelerator = options.device(settings.device)
     return settings
