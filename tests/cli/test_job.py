@@ -22,8 +22,8 @@ from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from tests.cli.test_bench import refused
 from tests.cli.test_gan import BRIEF, TINY, weights
 from tests.games import close, same
-from torch_fastrfb.cli import main
-from torch_fastrfb.cli.gan import earlier_runs, scoring
+from torch_fastrfb.cli import earlier_runs, main
+from torch_fastrfb.cli.gan import scoring
 from torch_fastrfb.cli.gan.images import Images
 from torch_fastrfb.cli.gan.model import ImageGAN
 from torch_fastrfb.vision import Generator, decoding, folder

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from torch_fastrfb._checks import count
-from torch_fastrfb.cli.gan import earlier_runs
+from torch_fastrfb.cli import earlier_runs
 from torch_fastrfb.vision.data import ImageSet
 
 

@@ -11,7 +11,7 @@ from torch.nn.functional import softplus
 from torch_fastrfb import Minimax, ReflectedSOAP
 from torch_fastrfb._checks import canonical, number
 from torch_fastrfb._memory import require_memory
-from torch_fastrfb.cli.gan import earlier_runs
+from torch_fastrfb.cli import earlier_runs
 from torch_fastrfb.lightning import _earlier_gans
 from torch_fastrfb.lightning.gan import GAN, non_saturating
 from torch_fastrfb.lightning.methods import optimizer_class

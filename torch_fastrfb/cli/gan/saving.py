@@ -18,8 +18,8 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torch_fastrfb._files import write_atomically
+from torch_fastrfb.cli import earlier_runs
 from torch_fastrfb.cli.folder import GanFolder
-from torch_fastrfb.cli.gan import earlier_runs
 from torch_fastrfb.cli.gan.scoring import CLASSIFIER, Scorer
 from torch_fastrfb.lightning import SampleGrid
 from torch_fastrfb.vision import save_grid
