@@ -239,7 +239,8 @@ def monitoring(device: str, rounds: int) -> dict[str, float]:
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        trainer.fit(GAN(Generator(width=16), Discriminator(width=16), 64), iter(batches))
+        networks = Generator(width=16), Discriminator(width=16)
+        trainer.fit(GAN(*networks, 64, "FastRFBAdam", average_decay=None), iter(batches))
 
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         fit()
