@@ -1,9 +1,15 @@
+import functools
+
 import torch
+from lightning.fabric.utilities import registry
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 
 from tests.games import Nets, flat
 from torch_fastrfb.lightning import GAN
+
+# Each new Trainer would read the entry points of every installed package again.
+registry.entry_points = functools.cache(registry.entry_points)
 
 
 class Memory(Logger):
