@@ -29,7 +29,10 @@ def _has_other_leaves(tensors: list[Tensor], point: Point) -> bool:
 
     The parts of ``point`` may have become leaves, for a function that calls autograd itself.
     """
-    waiting = [get_gradient_edge(tensor).node for tensor in tensors if tensor.requires_grad]
+    tracked = [tensor for tensor in tensors if tensor.requires_grad]
+    if any(tensor.is_leaf and all(tensor is not part for part in point) for tensor in tracked):
+        return True  # without asking for its node, which torch cannot give for a sparse leaf
+    waiting = [get_gradient_edge(tensor).node for tensor in tracked]
     seen = {get_gradient_edge(part).node for part in point if part.requires_grad}
     while waiting:
         if (node := waiting.pop()) not in seen:
