@@ -5,29 +5,35 @@ import math
 from collections import Counter
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
-from scipy import stats
 from torch import nn
 
 from torch_fastrfb.benchmarks.harness import results
-from torch_fastrfb.benchmarks.ours.gan import contest, report, rivals, tasks
-from torch_fastrfb.benchmarks.ours.gan.rivals import ADAMS, OURS, RIVALS
-from torch_fastrfb.benchmarks.ours.gan.training import train
+from torch_fastrfb.benchmarks.harness.run import Run
+from torch_fastrfb.benchmarks.ours.tuned import contest, gans
+from torch_fastrfb.benchmarks.ours.tuned.base import Recipe, Task
+from torch_fastrfb.benchmarks.ours.tuned.methods import METHODS, RIVALS, Method
+from torch_fastrfb.benchmarks.ours.tuned.runner import Average, Script
 from torch_fastrfb.cli import main
 from torch_fastrfb.vision import load_images
 
 CPU = torch.device("cpu")
 
 
+@pytest.fixture(autouse=True)
+def _without_pictures(monkeypatch):
+    monkeypatch.setattr(Run, "figure", lambda *arguments: None)
+
+
 @pytest.fixture
 def digits_for_clothes(monkeypatch):
     images, labels = (tensor[:300] for tensor in load_images("digits", size=16))
-    monkeypatch.setattr(tasks, "load_images", lambda *arguments: (images, labels))
+    monkeypatch.setattr(gans, "load_images", lambda *arguments: (images, labels))
+    monkeypatch.setattr(gans.Sampling.samples, "__defaults__", (300,))
 
 
-class Product(tasks.Task):
+class Product(Task):
     """The game xy from (1, 1), whose error is x."""
 
     def __init__(self):
@@ -57,45 +63,52 @@ class Product(tasks.Task):
 @pytest.mark.parametrize("warm_up", [0, 100])
 @pytest.mark.parametrize(("simultaneous", "lookahead"), [(False, 0), (True, 0), (False, 5)])
 def test_a_run_is_the_loop_that_the_manual_describes(simultaneous, lookahead, warm_up):
-    x = y = slow_x = slow_y = mean = 1.0
-    last, average = {}, {}
-    for k in range(1, 201):
+    method = Method(torch.optim.SGD, simultaneous=simultaneous, lookahead=lookahead)
+    script = Script(Product(), method, Recipe(0.05, None), 120, warm_up)
+    average = Average(script, 0.95)
+    x = y = slow_x = slow_y = 1.0
+    total = 0.0
+    for k in range(1, 121):
         lr = 0.05 * (min(1, k / warm_up) if warm_up else 1)
         x, y = x - lr * (y if simultaneous else y + lr * x), y + lr * x
         if lookahead and k % 5 == 0:
             x, y = slow_x, slow_y = (x + slow_x) / 2, (y + slow_y) / 2
-        if k % 10 == 0:
-            mean = 0.95 * mean + 0.05 * x
-        last[k], average[k] = x, mean
-
-    rival = rivals.Method(torch.optim.SGD, simultaneous=simultaneous, lookahead=lookahead)
-    scores, _ = train(Product(), rival, 0.05, 0, 200, {}, True, warm_up)
-    assert scores["curve"] == pytest.approx([last[k] for k in range(20, 201, 20)])
-    for name, path in (("last", last), ("average", average)):
-        assert scores[name]["error"] == pytest.approx(
-            np.mean([path[k] for k in (140, 160, 180, 200)])
-        )
+        total = 0.95 * total + 0.05 * x
+        script.iterate(), average.update()
+        assert script.generator.weight.item() == pytest.approx(x)
+        assert average.mean.parts[0].item() == pytest.approx(total / (1 - 0.95**k))
 
 
-@pytest.mark.parametrize("name", [name for name in RIVALS if name not in rivals.CONTROLLERS])
+@pytest.mark.parametrize("name", METHODS)
 def test_every_method_gets_one_gradient_per_player_and_step(name):
-    game = Product()
-    train(game, RIVALS[name], 0.01, 0, 20, {}, False)
-    assert game.gradients == {"x": 20, "y": 20}
+    script = Script(Product(), METHODS[name], Recipe(0.01, (0.5, 0.99)), 10, 0)
+    for _ in range(10):
+        script.iterate()
+    assert script.task.gradients == {"x": 10, "y": 10}
 
 
-def test_the_iterate_is_scored_and_not_the_point_ahead():
+def test_a_simultaneous_method_leaves_a_task_its_own_loop():
+    class TwoTurns(Product):
+        def iterate(self, *arguments):
+            super().iterate(*arguments), super().iterate(*arguments)
+
+    script = Script(TwoTurns(), METHODS["ExtraAdam"], Recipe(0.01, None), 1, 0)
+    script.iterate()
+    assert script.task.gradients == {"x": 2, "y": 2}
+
+
+def test_the_iterate_is_averaged_and_not_the_point_ahead():
     """While the sign of the gradient holds, Adam without memory moves by lr in each step."""
-    scores, _ = train(Product(), RIVALS[OURS], 0.001, 0, 50, {"betas": (0, 0)}, True, 0)
-    assert scores["curve"] == pytest.approx([1 - 0.001 * k for k in range(5, 51, 5)])
+    script = Script(Product(), METHODS["ReflectedAdam"], Recipe(0.001, (0, 0)), 20, 0)
+    for k in range(1, 21):
+        script.iterate()
+        assert script.iterates().parts[0].item() == pytest.approx(1 - 0.001 * k)
 
 
 @pytest.mark.usefixtures("digits_for_clothes")
-@pytest.mark.parametrize(
-    "name", ["dcgan", "plain", "hinge", "r1", "ring", "gaussian", "constrained"]
-)
+@pytest.mark.parametrize("name", [*gans.TASKS, "digits"])
 def test_each_loss_reaches_its_player_and_the_score_is_finite(name):
-    task = tasks.TASKS[name](CPU, None)
+    task = contest.TASKS[name](CPU, None)
     generator, discriminator = task.players()
     for player, loss in (
         (generator, task.generator_loss),
@@ -111,19 +124,19 @@ def test_each_loss_reaches_its_player_and_the_score_is_finite(name):
 
 @pytest.mark.parametrize("modes", [1, 5, 8])
 def test_the_ring_charges_an_eighth_for_each_lost_mode(modes):
-    ring = tasks.Ring(CPU, None)
+    ring = gans.Ring(CPU, None)
     score = ring.score(lambda noise: ring.centres[torch.arange(len(noise)) % modes])
     assert score == pytest.approx({"error": 100 - 12.5 * modes, "modes": modes}, abs=0.5)
 
 
 def test_the_ring_counts_samples_within_three_deviations():
-    ring = tasks.Ring(CPU, None)
+    ring = gans.Ring(CPU, None)
     ring.samples = lambda _: torch.cat([ring.real() for _ in range(1000)])
     assert ring.score(None)["error"] == pytest.approx(100 * math.exp(-(3**2) / 2), abs=0.1)
 
 
 def test_the_gaussians_error_and_its_critics_gradient_vanish_at_the_datas_moments():
-    task = tasks.Gaussian(CPU, None)
+    task = gans.Gaussian(CPU, None)
     task.batch_size = 200_000
     generator, critic = task.players()
     rotation = torch.linalg.qr(torch.randn(8, 8)).Q
@@ -138,7 +151,7 @@ def test_the_gaussians_error_and_its_critics_gradient_vanish_at_the_datas_moment
 
 @pytest.mark.usefixtures("digits_for_clothes")
 def test_the_classifier_is_scored_on_loss_and_missing_recall():
-    task = tasks.Constrained(CPU, None)
+    task = gans.Constrained(CPU, None)
     right = torch.where(task.labels < 3, 0.5, 0.9)
     chances = ((1 - right) / 9)[:, None].repeat(1, 10)
     chances[torch.arange(len(right)), task.labels] = right
@@ -150,125 +163,111 @@ def test_the_classifier_is_scored_on_loss_and_missing_recall():
 @pytest.fixture
 def parabolas(monkeypatch):
     """In place of training, an error that is least at a known lr and doubles on new seeds."""
-    shapes = {OURS: (0.064, 1.0), ADAMS[0]: (0.002, 8.0), ADAMS[1]: (0.000125, 4.0)}
+    shapes = {"Adam": (0.002, 8.0), "ExtraAdam": (0.064, 1.0), "Lookahead-minmax": (0.00025, 4.0)}
 
-    def play(method, lr, seed, **_):
+    def play(method, recipe, seed, shares, **_):
         best, least = shapes[method]
-        error = (least + 1.5 * math.log2(lr / best) ** 2) * (2 if seed >= 100 else 1)
-        scores = {"last": {"error": error}, "average": {"error": error / 2}}
-        return scores | {"seconds": 1, "curve": [error] * 10}
+        error = (least + 1.5 * math.log2(recipe.lr / best) ** 2) * (2 if seed >= 100 else 1)
+        averages = {f"{share:g}": {"error": error / (1 + (share == 0.1))} for share in shares}
+        return {"saved": {"error": error}} | averages
 
     monkeypatch.setattr(contest, "play", play)
-    return ["bench", "gan", "--task=gaussian", f"--methods={json.dumps(list(shapes))}"]
+    return ["bench", "tuned", "--task=gaussian", "--tuning_seeds=1", "--methods", *shapes]
 
 
-def test_the_grid_grows_around_the_best_rate_which_is_reported_on_new_seeds(parabolas):
+def test_each_methods_best_rate_and_weights_are_reported_on_new_seeds(parabolas):
     assert main([*parabolas, "--out=out"]) == 0
-    stored = results.load(Path("out/results.json"))
-    for method, least, good in ((OURS, 1, 3), (ADAMS[0], 8, 0), (ADAMS[1], 4, 1)):
-        expected = {"rates": good, "last": [2 * least] * 5, "average": [least] * 5}
-        assert stored["report"][method] == expected
-    jobs = [json.loads(key.removeprefix("play ")) for key in stored["cells"]]
-    assert max(job["lr"] for job in jobs if job["method"] == OURS) == 0.256
-    assert min(job["lr"] for job in jobs if job["method"] == ADAMS[1]) == 0.000125 / 2
+    report = results.load(Path("out/results.json"))["report"]
+    for method, lr, weights, error in (
+        ("Adam", 0.002, "0.1", 8),
+        ("ExtraAdam", 0.064, "saved", 2),
+        ("Lookahead-minmax", 0.00025, "0.1", 4),
+    ):
+        row = report[method]
+        assert (row["recipe"][0], row["weights"]) == (lr, weights)
+        assert row["errors"][weights] == [error] * 5
 
 
-def test_the_average_gets_its_own_rate(monkeypatch):
-    def play(lr, **_):
-        last, average = (1 + abs(math.log2(lr / best)) for best in (0.002, 0.064))
-        scores = {"last": {"error": last}, "average": {"error": average / 2}}
-        return scores | {"seconds": 1, "curve": [last] * 10}
-
-    monkeypatch.setattr(contest, "play", play)
-    assert main(["bench", "gan", "--task=gaussian", "--methods=ExtraAdam", "--out=out"]) == 0
-    tables = " ".join(Path("out/tables.md").read_text().split())
-    assert "| ExtraAdam | 0.002 | 1 ± 0 | 0.064 | 0.5 ± 0 |" in tables
-    assert "| 0.064 | 0.128 | |" in tables  # the grid's end
-
-
-def test_another_warm_up_does_not_reuse_stored_runs(parabolas):
+def test_another_length_does_not_reuse_stored_runs(parabolas):
     counts = []
-    for extra in ([], ["--resume", "--warm_up=100"], ["--resume", "--warm_up=0"]):
-        assert main([*parabolas, "--lrs=[0.01]", "--out=out", *extra]) == 0
+    for extra in ([], ["--resume", "--steps=2000"], ["--resume", "--steps=20"]):
+        assert main([*parabolas[:-2], "--report_seeds=1", "--out=out", *extra]) == 0
         counts.append(len(results.load(Path("out/results.json"))["cells"]))
-    assert counts == [21, 21, 42]
+    assert counts == [counts[0], counts[0], 2 * counts[0]]
 
 
-def test_the_interval_is_students():
-    values = np.array([3.0, 4.5, 5.0, 7.0, 8.0])
-    low, high = stats.ttest_1samp(values, 0).confidence_interval(0.95)
-    assert report.interval(values) == f"5.5 ± {(high - low) / 2:.2g}"
+@pytest.mark.parametrize("name", RIVALS)
+@pytest.mark.parametrize("task", ["gaussian", "self-play", "transport", "perturbations"])
+def test_each_rival_trains_in_each_kind_of_loop(name, task):
+    game = contest._task(task, None, "cpu")
+    script = Script(game, METHODS[name], game.usual, 5, 0)
+    before = script.iterates().clone()
+    for _ in range(5):
+        script.iterate()
+    for start, end in zip(before.parts, script.iterates().parts, strict=True):
+        assert 0 < (end - start).norm() < math.inf
 
 
-def finished(folder, task, last, average, **settings):
-    entries = zip((OURS, *ADAMS), last, average, strict=True)
-    methods = {name: {"rates": 1, "last": [a] * 5, "average": [b] * 5} for name, a, b in entries}
+def finished(folder, task, errors, **settings):
+    """Store a run in which each row has the same error on every seed."""
+    rows = {name: {"weights": "saved", "errors": {"saved": [e] * 5}} for name, e in errors.items()}
     Path(folder).mkdir(parents=True)
-    stored = results.new("gan", {"task": task} | settings, "cpu") | {"report": methods}
+    stored = results.new("tuned", {"task": task} | settings, "cpu") | {"report": rows}
     Path(folder, "results.json").write_text(json.dumps(stored))
 
 
-def test_the_summary_is_a_geometric_mean_against_each_tasks_better_adam():
-    finished("runs/gan-ring", "ring", last=(1, 8, 2), average=(1, 1, 2))
-    finished("runs/gan-r1", "r1", last=(1, 2, 3), average=(4, 3, 1))
-    assert main(["bench", "gan-summary", "--out=out"]) == 0
-    rows = [line.split("|")[1:-1] for line in Path("out/tables.md").read_text().splitlines()]
-    (ours,) = [row[1:] for row in rows if row and row[0].strip() == OURS]
-    assert [cell.strip() for cell in ours] == [f"{r:.2f} ({r:.2f}–{r:.2f})" for r in (0.25, 0.5, 2)]
+def summary(capsys):
+    capsys.readouterr()
+    assert main(["bench", "tuned-summary"]) == 0
+    return " ".join(capsys.readouterr().out.split())
 
 
-def test_the_summary_also_leaves_out_the_tuning_tasks_and_the_gaussian():
-    for task, error in (("ring", 8), ("hinge", 2), ("r1", 32), ("gaussian", 0.5)):
-        finished(f"runs/gan-{task}", task, last=(error, 1, 1), average=(error, 1, 1))
-    finished("runs/gan-constrained", "constrained", last=(1, 1, 1), average=(1, 1, 1))
-    assert main(["bench", "gan-summary", "--out=out"]) == 0
-    tables = " ".join(Path("out/tables.md").read_text().split())
-    assert f"| held out: hinge, r1, constrained | {(2 * 32 * 1) ** (1 / 3):.2f} (" in tables
-    assert f"| all but gaussian | {(8 * 2 * 32 * 1) ** (1 / 4):.2f} (" in tables
+def exactly(*shares):
+    return " | ".join(f"{share:.2f} ({share:.2f}–{share:.2f})" for share in shares)
+
+
+def test_the_summary_is_a_geometric_mean_against_each_tasks_better_rival(capsys):
+    names = ("Minimax", "Adam", "Minimax-off", "Minimax-on")
+    finished("runs/tuned-ring", "ring", dict(zip(names, (1, 8, 8, 2), strict=True)))
+    finished("runs/tuned-r1", "r1", dict(zip(names, (1, 2, 2, 32), strict=True)))
+    out = summary(capsys)
+    assert f"| all of these | {exactly(0.25)} |" in out
+    assert f"| all of these | {exactly(1, 2, 0.5)} |" in out
+
+
+def test_the_summary_has_means_of_the_held_out_tasks_and_without_the_gaussian(capsys):
+    errors = dict.fromkeys(contest.tasks.TASKS, 1) | {"ring": 2**11, "gaussian": 0.001}
+    errors |= {"blotto": 2, "instruments": 32, "super-resolution": 1}
+    for task, error in errors.items():
+        finished(f"runs/tuned-{task}", task, {"Adam": 1, "ExtraAdam": error})
+    out = summary(capsys)
+    assert f"| core, but gaussian | {exactly(2)} | | held out | {exactly(4)} |" in out
 
 
 def test_the_summary_finds_a_run_in_the_default_folder(parabolas, capsys):
     assert main(parabolas) == 0
     for _ in range(2):
-        capsys.readouterr()
-        assert main(["bench", "gan-summary"]) == 0
-        out = capsys.readouterr().out
-        assert "ratio over gaussian" in out
+        out = summary(capsys)
+        assert f"| gaussian | {exactly(0.25, 0.5)} |" in out
         assert "Leaving out" not in out
 
 
 def test_the_summary_does_not_choose_between_two_runs_of_a_task(capsys):
-    finished("runs/gan-ring", "ring", (1, 2, 3), (1, 2, 3))
-    finished("runs/gan-ring-2", "Ring", (3, 2, 1), (3, 2, 1))
-    assert main(["bench", "gan-summary"]) == 2
+    finished("runs/tuned-ring", "ring", {"Adam": 1})
+    assert main(["bench", "tuned-summary"]) == 2
+    assert "nothing to compare with Adam" in capsys.readouterr().err
+    finished("runs/tuned-ring-2", "Ring", {"Adam": 3})
+    assert main(["bench", "tuned-summary"]) == 2
     assert "both hold ring" in capsys.readouterr().err
 
 
 def test_the_summary_names_what_it_cannot_compare(capsys):
-    finished("runs/gan-ring", "ring", last=(1, None, 2), average=(None, 1, 1))
-    finished("runs/gan-short", "r1", (1, 2, 2), (1, 2, 2), steps=10)
-    finished("runs/gan-cut", "plain", (1, 1, 1), (1, 1, 1))
-    Path("runs/gan-cut/results.json").write_text(json.dumps(results.new("gan", {}, "cpu")))
-    assert main(["bench", "gan-summary", "--out=out"]) == 0
-    out = " ".join(capsys.readouterr().out.split())
-    assert "| ring | a run diverged | 0.50 (0.50–0.50) | a run diverged |" in out
-    assert "gan-short ran with its own steps" in out
-    assert f"Leaving out {Path('runs/gan-cut')}" in out
-    assert main(["bench", "gan-summary", "--runs", "runs"]) == 2
+    finished("runs/tuned-ring", "ring", {"Adam": 2, "FastRFBAdam": None, "ExtraAdam": 1})
+    finished("runs/tuned-short", "r1", {"Adam": 2, "ExtraAdam": 1}, steps=10)
+    finished("runs/tuned-cut", "plain", {})
+    out = summary(capsys)
+    assert f"| r1 | – | {exactly(0.5)} | | ring | a run diverged | {exactly(0.5)} |" in out
+    assert "tuned-short ran with its own steps" in out
+    assert f"Leaving out {Path('runs/tuned-cut')}" in out
+    assert main(["bench", "tuned-summary", "--runs", "runs"]) == 2
     assert "runs holds no results.json" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("flags", "lrs"),
-    [
-        (["--lrs=1e-2"], [0.01]),
-        (["--lrs", "0.01", "2e-2"], [0.01, 0.02]),
-        (["--lrs", "[0.01, 2e-2]"], [0.01, 0.02]),
-        (["--lrs", "0.01", "--lrs+=0.02"], [0.01, 0.02]),
-        (["--lrs", "null"], None),
-    ],
-)
-def test_a_list_may_be_given_item_by_item(parabolas, flags, lrs):
-    assert main([*parabolas, *flags, "--methods", *ADAMS, "--out=out"]) == 0
-    settings = results.load(Path("out/results.json"))["settings"]
-    assert (settings["lrs"], settings["methods"]) == (lrs, list(ADAMS))

@@ -1,22 +1,21 @@
 """The published figures of the adversarial benchmark are those of its stored runs."""
 
 import re
+import shutil
 from pathlib import Path
 
 import pytest
 
-from torch_fastrfb.benchmarks.harness import results
+from torch_fastrfb.benchmarks.harness import ratios, results
 from torch_fastrfb.benchmarks.harness import run as harness
+from torch_fastrfb.benchmarks.ours import pictures
 from torch_fastrfb.benchmarks.ours.convex.contest import convex
-from torch_fastrfb.benchmarks.ours.gan import contest
 from torch_fastrfb.benchmarks.ours.tuned.contest import tuned
 from torch_fastrfb.cli import main
-from torch_fastrfb.cli.gan import bench_pictures as pictures
 
 ROOT = Path(__file__).parents[1]
 DATA, MANUAL = ROOT / "docs/benchmarks/data", ROOT / "docs/benchmarks/gans.md"
 RUNS = {path.parent.name: results.load(path) for path in sorted(DATA.glob("*/results.json"))}
-STORED = {name: run for name, run in RUNS.items() if run["benchmark"] == "gan"}
 TUNED = {name: run for name, run in RUNS.items() if run["benchmark"] == "tuned" and run["complete"]}
 
 
@@ -25,13 +24,6 @@ def tables(page):
     found = re.findall(r"(?:^\|.*\n?)+", Path(page).read_text(), re.MULTILINE)
     lines = [[line for line in table.splitlines() if "---" not in line] for table in found]
     return [[[cell.strip() for cell in line.split("|")[1:-1]] for line in each] for each in lines]
-
-
-def printed(command, *patterns):
-    """Return the tables of a summary over the stored runs."""
-    folders = [str(path) for pattern in patterns for path in sorted(DATA.glob(pattern))]
-    assert main(["bench", command, "--runs", *folders, f"--out={command}"]) == 0
-    return tables(f"{command}/tables.md")
 
 
 def replayed(benchmark, stored, monkeypatch):
@@ -44,32 +36,66 @@ def replayed(benchmark, stored, monkeypatch):
     return run.record
 
 
-@pytest.mark.parametrize("name", STORED)
-def test_a_run_is_whole(name, monkeypatch):
-    assert replayed(contest.gan, STORED[name], monkeypatch)["report"] == STORED[name]["report"]
+@pytest.mark.parametrize("name", RUNS)
+def test_a_stored_run_shows_with_its_tables_and_without(name, capsys):
+    Path("alone").mkdir()
+    shutil.copy(DATA / name / "results.json", "alone")
+    assert main(["bench", "show", str(DATA / name)]) == 0
+    assert capsys.readouterr().out.split() == (DATA / name / "tables.md").read_text().split()
+    assert main(["bench", "show", "alone"]) == 0
+    Path("shown.md").write_text(capsys.readouterr().out)
+    rows = sum(len(table) - 1 for table in tables("shown.md"))
+    assert rows == 1 + len(RUNS[name].get("report", ())) + len(RUNS[name]["cells"])
 
 
-def test_the_summary_of_other_optimizers():
-    assert printed("gan-summary", "gan-*")[0] in tables(MANUAL)
+@pytest.mark.parametrize("name", [name for name in RUNS if RUNS[name]["benchmark"] == "gan"])
+def test_a_run_with_only_lr_tuned_reports_the_errors_of_its_cells(name):
+    by_seed = {}
+    for key, cell in RUNS[name]["cells"].items():
+        job = results.split(key)[1]
+        by_seed.setdefault((job["method"], job["lr"]), {})[job["seed"]] = cell
+    for method, row in RUNS[name]["report"].items():
+        for weights in ("last", "average"):
+            tried = [cells for (each, _), cells in by_seed.items() if each == method]
+            best = min(tried, key=lambda cells: sum(cells[s][weights]["error"] for s in (0, 1)))
+            assert row[weights] == [best[seed][weights]["error"] for seed in range(100, 105)]
+
+
+def test_the_table_with_only_lr_tuned():
+    names = ("dcgan", "plain", "hinge", "r1", "ring", "gaussian", "constrained")
+    reports = [RUNS[f"gan-{name}"]["report"] for name in names]
+    adams = ("Adam (0.5, 0.999)", "Adam (0, 0.99)")
+
+    def share(method, weights, rivals):
+        best = [min((report[rival][weights] for rival in rivals), key=sum) for report in reports]
+        ours = [report[method][weights] for report in reports]
+        return ratios.shown(list(zip(ours, best, strict=True)))
+
+    table = tables(DATA / "gan-summary/tables.md")[0]
+    assert table in tables(MANUAL)
+    columns = ("last", adams[:1]), ("last", adams), ("average", adams)
+    for method, *cells in table[1:]:
+        assert cells == [share(method, *column) for column in columns]
 
 
 @pytest.mark.parametrize("name", TUNED)
 def test_a_tuned_run_is_whole(name, monkeypatch):
     report = replayed(tuned, TUNED[name], monkeypatch)["report"]
     assert results.jsonable(report) == TUNED[name]["report"]
+    assert tables("out/tables.md") == tables(DATA / name / "tables.md")
 
 
-def test_the_summary_of_reflected_soap():
-    shares, parts, weights = printed("tuned-summary", "tuned-*")
-    assert weights[:-1] in tables(MANUAL)
-    for figure in (*shares[-2][1:3], parts[-2][2]):
+def test_the_summary_and_the_readme():
+    folders = [str(DATA / name) for name in TUNED]
+    assert main(["bench", "tuned-summary", "--runs", *folders, "--out=out"]) == 0
+    assert Path("out/summary.png").stat().st_size > 1000
+    minimax, reflection, remedy, _, soap, parts, weights, games, costs = tables("out/tables.md")
+    assert [minimax, reflection, remedy, games] == tables(MANUAL)[:4]
+    assert weights in tables(MANUAL)
+    times = [float(row[1]) for row in costs[1:]]
+    for figure in (*soap[-1][1:3], parts[-1][2], f"{min(times):.1f} to {max(times):.1f} times"):
         assert figure in MANUAL.read_text()
-
-
-def test_the_summary_of_minimax_and_the_readme():
-    found = printed("minimax-summary", "tuned-*", "minimax-*")
-    assert found == tables(MANUAL)[: len(found)]
-    shares = {row[1].split()[0] for row in found[0][1:]}
+    shares = {row[1].split()[0] for row in minimax[1:]}
     quoted = re.findall(r"\d\.\d\d", str(tables(ROOT / "README.md")[1]))
     assert quoted
     assert set(quoted) <= shares

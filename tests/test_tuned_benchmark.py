@@ -10,14 +10,13 @@ import torch
 
 from tests.games import close, flat
 from torch_fastrfb.benchmarks.harness import ratios
-from torch_fastrfb.benchmarks.ours import leduc
-from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe
-from torch_fastrfb.benchmarks.ours.runner import Script
-from torch_fastrfb.benchmarks.ours.tuned import contest, tasks
+from torch_fastrfb.benchmarks.ours import leduc, pictures
+from torch_fastrfb.benchmarks.ours.tuned import contest, gans, tasks
+from torch_fastrfb.benchmarks.ours.tuned.base import Recipe
+from torch_fastrfb.benchmarks.ours.tuned.runner import Script
 from torch_fastrfb.benchmarks.ours.tuned.search import Search
 from torch_fastrfb.benchmarks.ours.tuned.training import average_over, train
 from torch_fastrfb.cli import main
-from torch_fastrfb.cli.gan import bench_pictures as pictures
 
 
 def test_the_search_finds_the_bottom_of_a_bowl():
@@ -79,14 +78,15 @@ class Colours(torch.nn.Module):
 @pytest.mark.parametrize(
     "name", ["translation", "wgan-gp", "autoencoder", "adaptation", "residual"]
 )
-def test_each_new_task_trains_both_players(name, monkeypatch):
+def test_each_script_trains_both_players(name, monkeypatch):
     def stand_in(source, root, size):
-        return torch.rand(400, 1 + 2 * (source == "folder"), size, size) * 2 - 1, torch.arange(
-            400
-        ) % 10
+        channels = 3 if source == "folder" else 1
+        return torch.rand(400, channels, size, size) * 2 - 1, torch.arange(400) % 10
 
-    for module in ("tuned", "gan"):
-        monkeypatch.setattr(f"torch_fastrfb.benchmarks.ours.{module}.tasks.load_images", stand_in)
+    for module in (tasks, gans):
+        monkeypatch.setattr(module, "load_images", stand_in)
+    samples = gans.Sampling.samples
+    monkeypatch.setattr(gans.Sampling, "samples", lambda task, net, n=0: samples(task, net, 100))
     monkeypatch.setattr(tasks, "Pretrained", Colours)
     monkeypatch.setattr(tasks, "_UNSEEN", 100)
     task = tasks.TASKS[name](torch.device("cpu"), "anywhere")

@@ -1,5 +1,6 @@
 import json
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,12 +9,15 @@ import torch
 from torch_fastrfb import _run_files
 from torch_fastrfb.benchmarks.harness import results
 from torch_fastrfb.benchmarks.harness import run as harness
+from torch_fastrfb.benchmarks.ours.convex import contest as convex
+from torch_fastrfb.benchmarks.ours.tuned import gans, search
 from torch_fastrfb.benchmarks.papers import fast_ogda, fast_rfb, lower_bound
-from torch_fastrfb.cli import earlier_runs, main
+from torch_fastrfb.cli import bench, earlier_runs, main
 from torch_fastrfb.solvers.methods import replay
 
 ROOT = Path(__file__).parents[2]
 TINY = ["--n=4", "--starts=2", "--max_iter=60", "--methods=[FastRFB-10, FBF]", "--compile=false"]
+BRIEFLY = ["--steps=10", "--report_seeds=1", "--tuning_seeds=1"]
 CLEAN = """benchmark: parameters
 n: 6
 iterations: 20
@@ -23,9 +27,10 @@ alphas: [3.5]
 
 @pytest.fixture(autouse=True)
 def _without_pictures(request, monkeypatch):
-    """Drawing takes most of a tiny run's time."""
+    """Pictures and TensorBoard's files take most of a tiny run's time."""
     if "files" not in request.fixturenames and request.node.name != "test_demo":
         monkeypatch.setattr(harness.Run, "figure", lambda *arguments: None)
+        monkeypatch.setattr(harness.Run, "events", lambda *arguments: None)
 
 
 def cells(folder):
@@ -95,28 +100,20 @@ def test_fast_ogda_ranks_first_as_in_its_figure():
         (["rates", "--iterations=100", "--steps=90"], ["rates.png"]),
         (["layers", "--batch=3", "--unknowns=100", "--rounds=1"], []),
         (["programs", "--batch=3", "--looped=1", "--nonzeros=1000"], []),
-        (["tuned", "--task=gaussian", "--steps=10", "--report_seeds=1", "--tuning_seeds=1"], []),
+        (["tuned", "--task=gaussian", *BRIEFLY], []),
+        (["tuned", "--task=digits", *BRIEFLY, "--methods=ExtraAdam"], ["samples.png"]),
         (["convex", "--max_gradients=30", "--problems=[leduc, cvar, denoising]"], []),
         (["auto", "--max_iter=40"], ["auto.png"]),
-        *(
-            (
-                [
-                    "gan",
-                    f"--task={task}",
-                    "--steps=10",
-                    "--lrs=[1e-3]",
-                    "--tuning_seeds=1",
-                    "--report_seeds=1",
-                    "--methods=[ReflectedAdam, 'Adam, alternating', ExtraAdam]",
-                ],
-                ["samples.png", "progress.png"],
-            )
-            for task in ("ring", "digits")
-        ),
     ],
     ids=lambda value: "".join(value[:1]),
 )
 def test_each_benchmark_runs_and_resumes_without_recomputing(arguments, files, monkeypatch):
+    # Whole searches and grids of rates are checked on stored runs, which costs no training.
+    monkeypatch.setattr(search.Search, "everything", lambda self, usual: self.attempt(usual))
+    monkeypatch.setattr(search, "_MOST_RUNGS", 1)
+    monkeypatch.setattr(convex, "_ADAMS_RATES", [1e-3, 1e-2])
+    monkeypatch.setattr(convex, "_SHARES_OF_ONE_OVER_L", [0.5])
+    monkeypatch.setattr(gans.Sampling.samples, "__defaults__", (300,))
     assert main(["bench", *arguments, "--out=out"]) == 0
     assert json.loads(Path("out/results.json").read_text())["complete"]
     assert all(Path("out", name).stat().st_size > 1000 for name in files)
@@ -125,6 +122,7 @@ def test_each_benchmark_runs_and_resumes_without_recomputing(arguments, files, m
     table = Path("out/tables.md").read_text()
     monkeypatch.setattr(harness, "_call", lambda task: pytest.fail("recomputed"))
     monkeypatch.setattr(harness.Run, "figure", lambda *arguments: None)
+    monkeypatch.setattr(harness.Run, "events", lambda *arguments: None)
     assert main(["bench", *arguments, "--out=out", "--resume"]) == 0
     assert Path("out/tables.md").read_text() == table
 
@@ -221,12 +219,38 @@ def test_bad_configs(content, message, capsys):
         (["--n=100000000000", "--methods=[eg]"], "GiB of memory"),
         (["--n=1", "--methods=[eg]"], "at least 2"),
         (["--device=cuda"], "no GPU"),
-        (["gan", "--task=fashion-mnist", "--root=nowhere"], "nowhere does not exist"),
+        (["tuned", "--task=fashion-mnist", "--root=nowhere"], "nowhere does not exist"),
     ],
 )
 def test_bad_flags(arguments, message, capsys, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     assert message in refused(capsys, "bench", *arguments)
+    assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "alphas"),
+    [
+        (["--alphas=3e0"], [3]),
+        (["--alphas", "3", "0.4e1"], [3, 4]),
+        (["--alphas", "[3, 0.4e1]"], [3, 4]),
+        (["--alphas", "3", "--alphas+=4"], [3, 4]),
+        (["--alphas", "null"], None),
+    ],
+)
+def test_a_list_may_be_given_item_by_item(flags, alphas, monkeypatch):
+    given = []
+    monkeypatch.setattr(bench, "execute", lambda f, name, args, *_: given.append(args) or Path())
+    assert main(["bench", "parameters", *flags]) == 0
+    assert main(["bench", "tuned", "--methods", "Adam", "Lookahead-minmax"]) == 0
+    assert (given[0].alphas, given[1].methods) == (alphas, ["Adam", "Lookahead-minmax"])
+
+
+@pytest.mark.parametrize("module", ["scipy", "threadpoolctl"])
+def test_a_missing_extra_is_named(module, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    line = refused(capsys, "bench", "layers", "--batch=1")
+    assert f"needs {module}: install torch_fastrfb with its [peers] extra" in line
     assert not Path("runs").exists()
 
 
@@ -243,7 +267,7 @@ def test_earlier_runs_are_never_overwritten_unasked(capsys):
     assert cells("runs/tables").keys() == cells("runs/tables-2").keys()
 
 
-def test_an_interrupted_benchmark_keeps_what_it_finished(monkeypatch):
+def test_an_interrupted_benchmark_keeps_what_it_finished(monkeypatch, capsys):
     real = harness._call
 
     def interrupted(task):
@@ -256,6 +280,8 @@ def test_an_interrupted_benchmark_keeps_what_it_finished(monkeypatch):
         assert main(["bench", *TINY]) == 130
     kept = cells("runs/tables")
     assert len(kept) == 1
+    assert main(["bench", "show", "runs/tables"]) == 0
+    assert re.search("unfinished run.*FastRFB-10", capsys.readouterr().out, re.DOTALL)
     assert main(["bench", *TINY, "--resume"]) == 0
     assert len(cells("runs/tables")) == 2
     assert kept.items() <= cells("runs/tables").items()
@@ -268,6 +294,8 @@ def test_a_resume_keeps_its_settings_and_show_prints_its_tables(capsys, monkeypa
     assert main(["bench", "--out=out", "--resume"]) == 0
     assert results.load(Path("out/results.json"))["settings"] == stored["settings"]
     capsys.readouterr()
+    Path("out/tables.md").unlink()
+    monkeypatch.setattr(bench, "_load", lambda name: pytest.fail("ran the benchmark"))
     assert main(["bench", "show", "out"]) == 0
     assert capsys.readouterr().out.split() == table.split()
     assert "hold a results.json" in refused(capsys, "bench", "show", "nowhere")
@@ -283,10 +311,12 @@ def test_the_quick_tables_are_replayed_and_give_the_papers_counts(monkeypatch, c
     assert sum(replayed) == 22_000 - 20
 
 
-def test_format_1_results_still_load_and_newer_ones_are_refused(monkeypatch):
+def test_format_1_results_still_load_and_newer_ones_are_refused(monkeypatch, capsys):
     """Never regenerate the fixture: add a file for a new format."""
     stored = (ROOT / "tests/fixtures/results-format-1.json").read_text()
     Path("old").mkdir(), Path("old/.fastrfb").touch(), Path("old/results.json").write_text(stored)
+    assert main(["bench", "show", "old"]) == 0
+    assert re.search(r"FBF .*\[\[168, 176\], \[381, 389\], \[589, 597\]\]", capsys.readouterr().out)
     monkeypatch.setattr(harness, "_call", lambda task: pytest.fail("recomputed"))
     assert main(["bench", *TINY, "--max_iter=600", "--device=cpu", "--out=old", "--resume"]) == 0
     Path("new.json").write_text(stored.replace('"format": 1', '"format": 2'))

@@ -2,7 +2,6 @@
 
 import difflib
 import inspect
-import tempfile
 import typing
 from collections.abc import Callable, Sequence
 from importlib import import_module
@@ -12,6 +11,7 @@ from typing import Any
 from torch_fastrfb._checks import canonical, count
 from torch_fastrfb.benchmarks.harness import results
 from torch_fastrfb.benchmarks.harness.run import Run
+from torch_fastrfb.benchmarks.harness.show import show
 from torch_fastrfb.cli import options, shell
 from torch_fastrfb.cli.folder import RunFolder
 
@@ -25,16 +25,13 @@ BENCHMARKS = {
     "rates": "benchmarks.papers.rates:rates",
     "auto": "benchmarks.ours.automatic:automatic",
     "convex": "benchmarks.ours.convex.contest:convex",
-    "gan": "benchmarks.ours.gan.contest:gan",
-    "gan-summary": "benchmarks.ours.gan.summary:summary",
     "tuned": "benchmarks.ours.tuned.contest:tuned",
     "tuned-summary": "benchmarks.ours.tuned.summary:summary",
-    "minimax-summary": "benchmarks.ours.tuned.minimax:summary",
-    "pictures": "cli.gan.bench_pictures:pictures",
+    "pictures": "benchmarks.ours.pictures:pictures",
     "step-speed": "benchmarks.ours.speed.steps:step_speed",
     "launches": "benchmarks.ours.speed.launches:launches",
     "solver-speed": "benchmarks.ours.speed.solvers:solver_speed",
-    "folder-memory": "cli.gan.bench_folders:folder_memory",
+    "folder-memory": "benchmarks.ours.speed.folders:folder_memory",
     "peers": "benchmarks.ours.speed.peers:peers",
     "programs": "benchmarks.ours.speed.programs:programs",
     "layers": "benchmarks.ours.speed.layers:layers",
@@ -69,7 +66,7 @@ def main(argv: Sequence[str]) -> None:
     args = parser.parse_args(options.as_flags(parser, files, rest))
     if stored := _stored_settings(args, name):
         args = parser.parse_args(options.as_flags(parser, [stored, *files], rest))
-    measures_the_machine = ".speed." in BENCHMARKS[name] or name == "folder-memory"
+    measures_the_machine = ".speed." in BENCHMARKS[name]
     if count("workers", args.workers) > 1 and measures_the_machine:
         raise ValueError("timings need the machine to themselves; leave out --workers")
 
@@ -80,17 +77,11 @@ def main(argv: Sequence[str]) -> None:
 
 
 def _show(folders: Sequence[str]) -> None:
-    """Print the tables of finished runs again, from their stored cells."""
-    paths = [Path(folder, results.RESULTS) for folder in folders]
-    if not paths or not all(path.is_file() for path in paths):
+    """Print what each run stored."""
+    if not folders or not all(Path(folder, results.RESULTS).is_file() for folder in folders):
         raise ValueError(f"give bench show one or more folders that hold a {results.RESULTS}")
-    for path, stored in zip(paths, map(results.load, paths), strict=True):
-        if not stored["complete"] or stored["benchmark"] not in BENCHMARKS:
-            raise ValueError(f"{path.parent} holds no finished benchmark; finish it with --resume")
-        with tempfile.TemporaryDirectory() as scratch:
-            run = Run(Path(scratch), stored["benchmark"], {}, stored["machine"]["device"])
-            run.record["cells"] = stored["cells"]
-            _load(stored["benchmark"])(run, **stored["settings"])
+    for folder in folders:
+        print(f"\n{show(Path(folder))}")
 
 
 def _stored_settings(args: Any, name: str) -> dict[str, Any]:
@@ -133,7 +124,7 @@ def _overview() -> str:
             "",
             *(f"  {name:15} {summary}" for name, summary in summaries.items()),
             "",
-            "fastrfb bench show FOLDER prints the tables of a finished run again.",
+            "fastrfb bench show FOLDER prints the tables that a run stored.",
             "The default is tables. For a benchmark's own flags: fastrfb bench NAME --help",
         ]
     )

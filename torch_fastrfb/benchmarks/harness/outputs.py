@@ -11,6 +11,17 @@ from torch.utils.tensorboard import SummaryWriter
 from torch_fastrfb import _run_files
 from torch_fastrfb._files import write_atomically
 
+TABLES = "tables.md"
+
+
+def markdown(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Return a table in Markdown, with aligned columns, under a heading."""
+    cells = [[str(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    lines = [" | ".join(map(str.ljust, row, widths)) for row in cells]
+    return f"### {title}\n\n" + "".join(f"| {line} |\n" for line in lines)
+
 
 class Outputs:
     """Writes into a folder, which is made only when there is something to write.
@@ -24,13 +35,9 @@ class Outputs:
 
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         """Print a Markdown table, and add it to ``tables.md``."""
-        cells = [[str(cell) for cell in row] for row in (header, *rows)]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        cells.insert(1, ["-" * width for width in widths])
-        lines = [" | ".join(map(str.ljust, row, widths)) for row in cells]
-        self._tables.append(f"### {title}\n\n" + "".join(f"| {line} |\n" for line in lines))
+        self._tables.append(markdown(title, header, rows))
         print(f"\n{self._tables[-1]}")
-        self._write("tables.md", "\n".join(self._tables).encode())
+        self._write(TABLES, "\n".join(self._tables).encode())
 
     def figure(self, name: str, figure: Figure) -> None:
         """Save ``<name>.png``."""

@@ -20,6 +20,8 @@ _WORKER_BYTES = 200 * 2**20
 class Run(Outputs):
     """One run of a benchmark, made of cells that are each saved as soon as they finish.
 
+    A cell is one call of a function, such as one training run, with its result.
+
     Nothing is written, and ``written`` is not called, before the first cell is done. So bad input
     leaves no trace, and costs no earlier run.
     """
@@ -49,12 +51,11 @@ class Run(Outputs):
     def map(self, function: Callable[..., Any], jobs: Iterable[dict[str, Any]]) -> list[Any]:
         """Return ``function(device=..., **job)`` for each job, as JSON would give it back."""
         cells = self.record["cells"]
-        keyed = [(results.key(function, job | {"device": self.device}), job) for job in jobs]
+        name = function.__name__
+        keyed = [(results.key(name, job | {"device": self.device}), job) for job in jobs]
         todo = [(key, function, job, self.device) for key, job in keyed if key not in cells]
         done = self._compute(todo)
-        for key, value in tqdm(
-            done, function.__name__, len(todo), disable=len(todo) < 2, delay=0.5
-        ):
+        for key, value in tqdm(done, name, len(todo), disable=len(todo) < 2, delay=0.5):
             cells[key] = results.jsonable(value)
             self.save()
         return [cells[key] for key, _ in keyed]
@@ -71,8 +72,8 @@ class Run(Outputs):
             yield from pool.imap_unordered(_call, todo)
 
     def save(self, complete: bool = False) -> None:
-        """Write ``results.json``."""
-        self.record["complete"] = complete
+        """Write ``results.json``, with the tables so far, which ``bench show`` prints."""
+        self.record |= {"complete": complete, "tables": self._tables}
         self._write(results.RESULTS, json.dumps(self.record, allow_nan=False).encode())
 
 

@@ -8,7 +8,6 @@ from importlib import import_module
 from typing import Any
 
 import torch
-from threadpoolctl import threadpool_limits
 
 from torch_fastrfb._checks import count
 
@@ -29,7 +28,7 @@ def one_thread() -> Iterator[None]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with threadpool_limits(1):
+        with peer("threadpoolctl").threadpool_limits(1):
             yield
     finally:
         torch.set_num_threads(threads)
@@ -61,7 +60,7 @@ def peak_bytes(action: Callable[[], Any], device: str) -> int:
 
 
 def peer(module: str) -> Any:
-    """Import a library that is timed against this one."""
+    """Import a library that only the comparisons need, or say how to install it."""
     try:
         return import_module(module)
     except ModuleNotFoundError:

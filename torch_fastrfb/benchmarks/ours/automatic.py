@@ -44,6 +44,7 @@ def _summary(cell: dict[str, Any] | None) -> str:
 
 
 def progress(device: str, name: str, method: str, max_iter: int) -> dict[str, Any] | None:
+    """Solve one problem, and return the iterations to each tolerance and the residual's curve."""
     problem = SUITE[name](device)
     reached: dict[float, int] = {}
     if method == "condat_vu" and not isinstance(problem, BilinearSaddle):

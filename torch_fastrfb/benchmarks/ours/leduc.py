@@ -36,7 +36,7 @@ class Decision(NamedTuple):
         return [raises > 0, True, raises < 2]
 
     def features(self) -> Tensor:
-        """Return a network's input."""
+        """Encode the cards and the actions so far as a vector, for a network's input."""
         cards, turns = torch.zeros(2, 3), torch.zeros(2, 4, 2)
         cards[0, self.private] = 1
         if self.public is not None:
@@ -48,10 +48,10 @@ class Decision(NamedTuple):
 
 
 class Leduc:
-    """The game as tensors. Lists have an entry for each player, and a policy has a row a decision.
+    """The game as tensors. Each list has one entry per player, and a policy one row per decision.
 
     Attributes:
-        decisions: each after those that lead to it.
+        decisions: a player's decisions, each listed after those that lead to it.
         parents: the sequence that leads to each decision.
         payoff: the first player wins xᵀ·payoff·y under the plans x and y.
         chances: the probability of the cards that each decision has seen.
@@ -80,7 +80,10 @@ class Leduc:
         return torch.where(legal, torch.inf, 0.0).to(self.payoff)
 
     def inconsistency(self, player: int, plan: Tensor) -> Tensor:
-        """Return how far it is from starting at 1, and from sharing out each parent."""
+        """Return the errors in the equations that a plan must meet.
+
+        The empty sequence has probability 1, and a decision's actions sum to its parent sequence.
+        """
         return torch.cat([plan[:1] - 1, plan[1:].view(-1, 3).sum(1) - plan[self.parents[player]]])
 
     def consistent(self, player: int, weights: Tensor) -> Tensor:

@@ -52,6 +52,7 @@ def figures(
 def convergence(
     device: str, n: int, iterations: int, method: str, compile: bool, **options: Any
 ) -> dict[str, list[float]]:
+    """Run one method on the paper's problem, and return its curves."""
     problem = lower_bound.fast_ogda_problem(n, device)
     runner = driver.start(problem, problem.start, method, compile, **options)
     return driver.trace(problem, runner, iterations, method)

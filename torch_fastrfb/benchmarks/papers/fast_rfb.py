@@ -137,6 +137,7 @@ def comparison(
 def convergence(
     device: str, label: str, n: int, iterations: int, compile: bool, equality: bool, **changes: Any
 ) -> dict[str, list[float]]:
+    """Run one method on the paper's problem, and return its curves."""
     problem = lower_bound.fast_rfb_problem(n, (), device, equality)
     method, options = setting(label, problem.cautious_lipschitz)
     runner = driver.start(problem, problem.start, method, compile, **options | changes)

@@ -70,6 +70,7 @@ def projected(
 def basis_pursuit(
     device: str, unknowns: int, n: int, m: int, seed: int, project: bool, max_iter: int
 ) -> dict[str, Any]:
+    """Count the iterations until the relative change falls to each tolerance, on one problem."""
     require_memory(32 * (m + n + 500) * unknowns, f"a {m + n}×{unknowns} problem", device)
     generator = torch.Generator().manual_seed(seed)
     data = torch.rand(m + n, unknowns + 1, generator=generator, dtype=torch.float64).to(device)

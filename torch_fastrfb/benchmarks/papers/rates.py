@@ -95,6 +95,7 @@ def planted(device: str, mu_f: float, mu_g: float) -> tuple[BilinearSaddle, Poin
 
 
 def gaps(device: str, iterations: int, regime: str, variant: str) -> dict[str, list[Any]]:
+    """Return the curve of a non-ergodic method's primal-dual gap, on a planted problem."""
     moduli = {"convex": (0, 0), "partial": (0, 0.5), "strong": (0.05, 0.05)}[regime]
     problem, (x_star, y_star) = planted(device, *moduli)
     runner = methods.build("nonergodic", problem, {"regime": regime, "variant": variant})
@@ -115,6 +116,7 @@ def gaps(device: str, iterations: int, regime: str, variant: str) -> dict[str, l
 
 
 def residuals(device: str, method: str, iterations: int, **options: Any) -> dict[str, list[Any]]:
+    """Return the curve of ‖V(z)‖ for the implicit method or the flow, on a small problem."""
     problem = lower_bound.fast_ogda_problem(4, device)
     runner = methods.build(method, problem, options)
     runner.choose_replay(None)

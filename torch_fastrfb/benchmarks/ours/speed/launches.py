@@ -17,9 +17,9 @@ from torch_fastrfb.solvers import solve
 OPTIMIZERS: dict[str, Callable[..., Any]] = {
     "Adam, foreach": functools.partial(torch.optim.Adam, foreach=True),
     "FastRFB": functools.partial(FastRFB, lr=1e-3),
-    "ReflectedAdam": ReflectedAdam,
-    "ReflectedAdam, capturable": functools.partial(ReflectedAdam, capturable=True),
-    "ReflectedSOAP": ReflectedSOAP,
+    "ReflectedAdam": functools.partial(ReflectedAdam, reflection=1),
+    "ReflectedAdam, capturable": functools.partial(ReflectedAdam, reflection=1, capturable=True),
+    "ReflectedSOAP": functools.partial(ReflectedSOAP, reflection=1),
     "Minimax": Minimax,
 }
 _KINDS = ("float32", "channels_last", "channels_last, bf16")
@@ -48,7 +48,7 @@ def launches(run: Run) -> None:
 
 
 def step_launches(device: str, name: str, kind: str) -> int:
-    """Count on meta tensors, in a step that neither observes nor renews bases."""
+    """Count the launches of one step on meta tensors. It records no metrics and renews no bases."""
     dtype = torch.bfloat16 if "bf16" in kind else torch.float32
     params = [torch.empty(shape, device="meta", dtype=dtype) for shape in stylegan2()]
     if "channels_last" in kind:
@@ -64,7 +64,10 @@ def step_launches(device: str, name: str, kind: str) -> int:
 
 
 def solver_launches(device: str, work: str, graph: bool) -> tuple[int, int]:
-    """Count on the CPU, with a replay as one launch. Two runs' difference leaves the set-up out."""
+    """Count the launches and syncs of 500 iterations on the CPU, taking a graph as one launch.
+
+    The counts are the difference between a long run and a short one, which leaves out the set-up.
+    """
     command, method = work.split(", ")
 
     def count(iterations: int) -> tuple[int, int]:

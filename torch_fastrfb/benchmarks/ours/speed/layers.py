@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -30,6 +29,7 @@ def layers(run: Run, batch: int = 1000, unknowns: int = 100_000, rounds: int = 3
         unknowns: of the large one.
         rounds: timings, of which the median counts.
     """
+    peer("scipy")
     peers = [name for name in ("qpth", "cvxpylayers") if importlib.util.find_spec(name)]
     job = {"peers": peers, "batch": count("batch", batch), "rounds": rounds}
     cells = run.map(small, [job | {"own": own} for own in (False, True)])
@@ -87,7 +87,11 @@ _LAYERS: dict[str, Callable[..., Tensor]] = {
 
 
 def small(device: str, peers: list[str], batch: int, own: bool, rounds: int) -> dict[str, Any]:
-    """Each tolerance falls tenfold until 99% of the gradients in b and c are accurate."""
+    """Time each layer's forward and backward pass on a batch of small QPs, at equal accuracy.
+
+    Its tolerance falls tenfold until 99% of the gradients in b and c are accurate. With ``own``,
+    each QP has matrices of its own.
+    """
     stream, matrices = torch.Generator().manual_seed(0), (batch,) if own else ()
 
     def normal(*shape: int) -> Tensor:
@@ -121,11 +125,14 @@ def small(device: str, peers: list[str], batch: int, own: bool, rounds: int) -> 
 
 
 def large(device: str, unknowns: int, rounds: int) -> dict[str, Any]:
-    """All that ``differentiable=True`` adds to a plain solve counts as the backward."""
+    """Time a large sparse QP with and without its gradient, and check that by finite differences.
+
+    All that ``differentiable=True`` adds to a plain solve counts as the backward pass.
+    """
     stream, n, m = np.random.default_rng(0), unknowns, unknowns // 2
     normal, places = stream.standard_normal, (stream.integers(m, size=5 * n), np.arange(5 * n) % n)
-    A = scipy.sparse.csr_matrix((normal(5 * n), places), (m, n))
-    H = scipy.sparse.diags([-1.0, 2.5, -1.0], [-1, 0, 1], (n, n))
+    A = peer("scipy.sparse").csr_matrix((normal(5 * n), places), (m, n))
+    H = peer("scipy.sparse").diags([-1.0, 2.5, -1.0], [-1, 0, 1], (n, n))
     drawn = A, A @ abs(normal(n)) + abs(normal(m)), H, 3 * normal(n)
     data = A, b, H, c = [from_numpy(v).requires_grad_() for v in drawn]
     weights, direction = map(from_numpy, normal((2, n)))

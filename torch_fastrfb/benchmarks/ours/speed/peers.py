@@ -53,7 +53,7 @@ def peers(
         unknowns: of the sparse basis pursuit.
         problems: some of paper, denoising and basis-pursuit; all by default.
     """
-    for module in ("pyproximal", "pylops", "clarabel"):
+    for module in ("scipy", "pyproximal", "pylops", "clarabel"):
         peer(module)
     sizes = {"paper": 200, "denoising": side, "basis-pursuit": unknowns}
     names = [canonical("problem", name, sizes) for name in problems or sizes]
@@ -78,7 +78,10 @@ def peers(
 
 
 def contest(device: str, name: str, size: int, rounds: int) -> dict[str, Any]:
-    """Find each solver's iteration count first, so that measuring the error is not timed."""
+    """Time each solver on one problem.
+
+    A first run finds the iterations that it needs, so that measuring the error is not timed.
+    """
     game = {"paper": _paper, "denoising": _denoising, "basis-pursuit": _basis_pursuit}[name](size)
     interior = _clarabel(game)
     rows: dict[str, dict[str, Any]] = {}
@@ -115,7 +118,10 @@ def contest(device: str, name: str, size: int, rounds: int) -> dict[str, Any]:
 
 
 def _primal_dual(game: _Contest, iterations: int, callback: Any = None) -> None:
-    """Equal steps with τμ‖A‖² just under 1, as in PyProximal's documentation. ‖A‖ is free."""
+    """Run PyProximal's PrimalDual, with equal steps and τμ‖A‖² just under 1 as its manual has.
+
+    It is given ‖A‖, so its time includes no estimate of that.
+    """
     step, start = 0.99 / game.norm, np.zeros(game.primal_dual["A"].shape[1])
     peer("pyproximal.optimization.primaldual").PrimalDual(
         **game.primal_dual, x0=start, tau=step, mu=step, niter=iterations, callback=callback
@@ -123,7 +129,7 @@ def _primal_dual(game: _Contest, iterations: int, callback: Any = None) -> None:
 
 
 def _clarabel(game: _Contest) -> dict[str, Any]:
-    """One run at its default accuracy, which is finer than the others are asked for."""
+    """Time one run of Clarabel at its default accuracy, which is finer than the others'."""
     clarabel, data, solutions = peer("clarabel"), game.conic(), []
     settings = clarabel.DefaultSettings()
     settings.verbose = False
@@ -134,7 +140,7 @@ def _clarabel(game: _Contest) -> dict[str, Any]:
 
 
 def _l1_conic(A: Any, b: Any, H: Any, linear: Any) -> tuple[Any, ...]:
-    """min Σt + ½⟨x, Hx⟩ + ⟨linear, x⟩ with Ax = b and |x| ≤ t."""
+    """Return Clarabel's data for min Σt + ½⟨x, Hx⟩ + ⟨linear, x⟩ with Ax = b and |x| ≤ t."""
     sparse, clarabel, (m, n) = peer("scipy.sparse"), peer("clarabel"), A.shape
     eye = sparse.identity(n)
     rows = sparse.bmat([[A, None], [eye, -eye], [-eye, -eye]], "csc")

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse
 
 from torch_fastrfb import cones, prox
 from torch_fastrfb._checks import count
@@ -26,7 +24,8 @@ def programs(run: Run, batch: int = 1000, looped: int = 100, nonzeros: int = 1_0
         looped: how many of them the loop over solve takes; its time is scaled up to the batch.
         nonzeros: of the large LP.
     """
-    peer("osqp"), peer("ortools")
+    for module in ("scipy", "osqp", "ortools"):
+        peer(module)
     shared = {"batch": count("batch", batch), "looped": min(count("looped", looped), batch)}
     kinds = [(curved, own) for curved in (False, True) for own in (False, True)]
     cells = run.map(small, [{"curved": curved, "own": own, **shared} for curved, own in kinds])
@@ -59,12 +58,17 @@ def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def _solve(A: Any, b: Any, c: Any, H: Any = None, tol: float = _TOL, relative: bool = True) -> Any:
-    """min ½⟨x, Hx⟩ + ⟨c, x⟩ with Ax ≤ b and x ≥ 0."""
+    """Solve min ½⟨x, Hx⟩ + ⟨c, x⟩ with Ax ≤ b and x ≥ 0."""
     problem = ConeProgram(A, b, cones.NonNegative(), prox.NonNegative(), Quadratic(H, c))
     return solve(problem, tol=tol, relative=relative)
 
 
 def small(device: str, curved: bool, own: bool, batch: int, looped: int) -> dict[str, Any]:
+    """Time small programs as one batch, in a loop over ``solve``, and in a loop over a peer.
+
+    They are QPs if ``curved``, and LPs if not. With ``own``, each has a matrix of its own.
+    """
+    optimize, sparse = peer("scipy.optimize"), peer("scipy.sparse")
     normal = np.random.default_rng(0).standard_normal
     matrices = np.broadcast_to(
         normal((batch if own else 1, _ROWS, _COLUMNS)), (batch, _ROWS, _COLUMNS)
@@ -81,11 +85,11 @@ def small(device: str, curved: bool, own: bool, batch: int, looped: int) -> dict
 
     def reference(k: int) -> float:
         if H is None:
-            return scipy.optimize.linprog(c[k], matrices[k], b[k], method="highs").fun
-        rows = scipy.sparse.csc_matrix(np.vstack([matrices[k], -np.eye(_COLUMNS)]))
+            return optimize.linprog(c[k], matrices[k], b[k], method="highs").fun
+        rows = sparse.csc_matrix(np.vstack([matrices[k], -np.eye(_COLUMNS)]))
         upper, model = np.append(b[k], np.zeros(_COLUMNS)), peer("osqp").OSQP()
         accuracy = {"eps_abs": _TOL, "eps_rel": _TOL, "max_iter": 100_000, "verbose": False}
-        model.setup(scipy.sparse.csc_matrix(H), c[k], rows, upper - np.inf, upper, **accuracy)
+        model.setup(sparse.csc_matrix(H), c[k], rows, upper - np.inf, upper, **accuracy)
         return model.solve(raise_error=False).info.obj_val
 
     _solve(matrices[0], b[0], c[0], H)
@@ -98,11 +102,14 @@ def small(device: str, curved: bool, own: bool, batch: int, looped: int) -> dict
 
 
 def large(device: str, nonzeros: int) -> dict[str, Any]:
-    """Both solvers' tolerances fall tenfold until the answer passes, and only that run counts."""
+    """Time ``solve`` and PDLP to the same relative error on a large sparse LP.
+
+    Each solver's tolerance falls tenfold until its answer is accurate, and only that run counts.
+    """
     stream, n = np.random.default_rng(0), nonzeros // 10
     m = n // 2
     places = stream.integers(m, size=nonzeros), np.arange(nonzeros) % n
-    A = scipy.sparse.csr_matrix((stream.standard_normal(nonzeros), places), (m, n))
+    A = peer("scipy.sparse").csr_matrix((stream.standard_normal(nonzeros), places), (m, n))
     b = A @ abs(stream.standard_normal(n)) + abs(stream.standard_normal(m))
     c = abs(stream.standard_normal(n)) - A.T @ abs(stream.standard_normal(m))
 

@@ -66,6 +66,7 @@ def _per_iteration(problem: Any, method: str, window: int, **options: Any) -> tu
 
 
 def loops(device: str, method: str, rounds: int) -> dict[str, float]:
+    """Time an iteration on the paper's problem, eager and compiled, and the compilation."""
     problem = lower_bound.fast_rfb_problem(200, (), device)
     options = {} if method == "auto" else {"feasible": False}
     runs = [
@@ -80,6 +81,8 @@ def loops(device: str, method: str, rounds: int) -> dict[str, float]:
 
 
 def scaling(device: str, kind: str, n: int) -> dict[str, float]:
+    """Measure an iteration's time and a solve's peak memory, on a problem with ``n`` unknowns."""
+
     def build() -> Any:
         if kind == "structured":
             return lower_bound.fast_rfb_problem(n, (), device)

@@ -33,6 +33,9 @@ from torch_fastrfb.optim._averaging.keys import CLOCK
 from torch_fastrfb.vision import Discriminator, Generator
 
 Build = Callable[[list[Tensor]], Optimizer]
+# The published figures are those of a fixed reflection.
+_reflected_adam = functools.partial(ReflectedAdam, reflection=1)
+_reflected_soap = functools.partial(ReflectedSOAP, reflection=1)
 _UNFUSED: dict[str, Build] = {
     "Adam": Adam,
     "Adam, foreach": functools.partial(Adam, foreach=True),
@@ -41,13 +44,13 @@ _UNFUSED: dict[str, Build] = {
     "FastOGDA": functools.partial(FastOGDA, lr=1e-3),
     "FastRFBAdam": FastRFBAdam,
     "FastRFBAdam, β₁ = 0.5": functools.partial(FastRFBAdam, betas=(0.5, 0.99)),
-    "ReflectedAdam": ReflectedAdam,
-    "ReflectedAdam, attached": lambda params: ReflectedAdam(params).attach(
+    "ReflectedAdam": _reflected_adam,
+    "ReflectedAdam, attached": lambda params: _reflected_adam(params).attach(
         nn.ParameterList(params)
     ),
-    "ReflectedSOAP": ReflectedSOAP,
+    "ReflectedSOAP": _reflected_soap,
     "Minimax": Minimax,
-    "Reflected(Adam)": lambda params: Reflected(Adam(params)),
+    "Reflected(Adam)": lambda params: Reflected(Adam(params), reflection=1),
     "ExtraAdam": ExtraAdam,
     "Cooper's ExtraAdam": lambda params: peer("cooper").optim.ExtraAdam(params),
 }
@@ -56,7 +59,7 @@ _FUSED: dict[str, Build] = {
     for name in ("Adam", "FastRFB", "FastRFBAdam", "FastRFBAdam, β₁ = 0.5", "ReflectedAdam")
 }
 _AROUND_FUSED: dict[str, Build] = {
-    "Reflected(Adam, fused)": lambda params: Reflected(Adam(params, fused=True))
+    "Reflected(Adam, fused)": lambda params: Reflected(Adam(params, fused=True), reflection=1)
 }
 _RIVAL = "Adam, with a moving average"
 
@@ -115,6 +118,7 @@ def _dcgan(device: str) -> tuple[torch.nn.Module, torch.nn.Module]:
 
 
 def steps(device: str, model: str, rounds: int) -> dict[str, Any]:
+    """Measure each optimizer's time for a gradient, its first steps, and its memory."""
     shapes = [(32, 32), (32,)] * 100
     if model == "DCGAN":
         shapes = [p.shape for network in _dcgan("meta") for p in network.parameters()]
@@ -134,7 +138,10 @@ def steps(device: str, model: str, rounds: int) -> dict[str, Any]:
 
 
 def whitened_steps(device: str, rounds: int) -> dict[str, float]:
-    """Time 20 steps at once on the DCGAN's tensors, so that each timing has one renewal."""
+    """Time a step of the optimizers built on SOAP, whose eigenbases are renewed every 20 steps.
+
+    Each timing covers 20 steps on the DCGAN's tensors, and so includes one renewal.
+    """
     shapes = [p.shape for network in _dcgan("meta") for p in network.parameters()]
 
     def twenty(kind: Build) -> Callable[[], Any]:
@@ -142,11 +149,11 @@ def whitened_steps(device: str, rounds: int) -> dict[str, float]:
         for param in params:
             param.grad = torch.randn_like(param)
         opt = kind(params)
-        for _ in range(8):  # SOAP's first bases come sooner
+        for _ in range(8):  # past the first steps, in which SOAP renews its bases more often
             opt.step()
         return lambda: [opt.step() for _ in range(20)]
 
-    actions = {kind.__name__: twenty(kind) for kind in (ReflectedSOAP, Minimax)}
+    actions = {name: twenty(_UNFUSED[name]) for name in ("ReflectedSOAP", "Minimax")}
     return {name: time / 20 for name, time in interleaved(actions, rounds, device).items()}
 
 
@@ -157,12 +164,16 @@ def _bytes(state: object) -> int:
 
 
 def _two_gradients(opt: Optimizer) -> None:
+    """Step twice. Cooper's ExtraAdam has a method of its own for the first of its two steps."""
     getattr(opt, "extrapolation", opt.step)()
     opt.step()
 
 
 def training(device: str, rounds: int, late: int = 10_000) -> dict[str, float]:
-    """Time 20 iterations at once, as SOAP renews its bases that often, from step ``late`` on."""
+    """Time a whole training iteration of the DCGAN, with an average that is ``late`` steps old.
+
+    Each timing covers 20 iterations, since SOAP renews its bases that often.
+    """
     batch = torch.randn(64, 3, 64, 64, device=device), torch.randn(64, 100, device=device)
 
     def twenty(kind: Callable[..., Optimizer]) -> Callable[[], Any]:
@@ -174,22 +185,25 @@ def training(device: str, rounds: int, late: int = 10_000) -> dict[str, float]:
             average = AveragedModel(generator, multi_avg_fn=get_ema_multi_avg_fn())
             g_opt.register_step_post_hook(lambda *_: average.update_parameters(generator))
         iteration = alternating(*players, g_opt, d_opt)
-        for _ in range(8):  # SOAP's first bases come sooner
+        for _ in range(8):  # past the first steps, in which SOAP renews its bases more often
             iteration(*batch)
         for state in g_opt.state.values():
             if CLOCK in state:
                 state[CLOCK] = late
         return lambda: [iteration(*batch) for _ in range(20)]
 
-    kinds: dict[str, Callable[..., Optimizer]] = {_RIVAL: dcgan_adam}
-    kinds |= {
-        f"{kind.__name__}, attached": kind for kind in (ReflectedAdam, ReflectedSOAP, Minimax)
+    kinds: dict[str, Callable[..., Optimizer]] = {
+        _RIVAL: dcgan_adam,
+        "ReflectedAdam, attached": _reflected_adam,
+        "ReflectedSOAP, attached": _reflected_soap,
+        "Minimax, attached": Minimax,
     }
     times = interleaved({name: twenty(kind) for name, kind in kinds.items()}, rounds, device)
     return {name: time / 20 for name, time in times.items()}
 
 
 def iterations(device: str, rounds: int) -> dict[str, float]:
+    """Time an iteration through ``game_loss``, and the usual alternating one under Adam."""
     batch = torch.randn(16, 3, 64, 64, device=device), torch.randn(16, 100, device=device)
     players = _dcgan(device)
     ours = simultaneous(*players, FastRFBAdam(paired_groups(*players), lr=2e-4))
@@ -201,7 +215,10 @@ def iterations(device: str, rounds: int) -> dict[str, float]:
 
 
 def peak_memory(device: str, batch: int) -> list[int]:
-    """What two iterations hold beyond the weights and the state, gradients included."""
+    """Return the peak bytes of simultaneous and of alternating updates, over two iterations.
+
+    Gradients are counted, and the weights and the optimizers' state are not.
+    """
     real, noise = (
         torch.randn(batch, 3, 64, 64, device=device),
         torch.randn(batch, 100, device=device),
@@ -210,9 +227,9 @@ def peak_memory(device: str, batch: int) -> list[int]:
     def peak(together: bool) -> int:
         players = _dcgan(device)
         iteration = (
-            simultaneous(*players, ReflectedAdam(paired_groups(*players)))
+            simultaneous(*players, _reflected_adam(paired_groups(*players)))
             if together
-            else alternating(*players, *(ReflectedAdam(net.parameters()) for net in players))
+            else alternating(*players, *(_reflected_adam(net.parameters()) for net in players))
         )
         iteration(real, noise)
         for net in players:
@@ -239,8 +256,9 @@ def monitoring(device: str, rounds: int) -> dict[str, float]:
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        networks = Generator(width=16), Discriminator(width=16)
-        trainer.fit(GAN(*networks, 64, "FastRFBAdam", average_decay=None), iter(batches))
+        players = Generator(width=16), Discriminator(width=16)
+        model = GAN(*players, 64, "FastRFBAdam", lr=1e-3, average_decay=None, alternating=False)
+        trainer.fit(model, iter(batches))
 
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         fit()

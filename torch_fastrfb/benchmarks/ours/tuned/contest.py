@@ -9,45 +9,39 @@ from typing import Any
 
 import torch
 
-from torch_fastrfb import FastRFBAdam, Minimax, OptimisticAdam, ReflectedAdam, ReflectedSOAP
 from torch_fastrfb._checks import canonical, count
 from torch_fastrfb.benchmarks.harness.run import Run
-from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe, Task
-from torch_fastrfb.benchmarks.ours.runner import Method, Script
-from torch_fastrfb.benchmarks.ours.tuned import games, held_out, report, tasks
-from torch_fastrfb.benchmarks.ours.tuned.report import (
+from torch_fastrfb.benchmarks.ours.tuned import games, gans, held_out, report, tasks
+from torch_fastrfb.benchmarks.ours.tuned.base import Recipe, Task
+from torch_fastrfb.benchmarks.ours.tuned.methods import (
     ADAM,
-    ALONE,
-    IN_TIME,
+    ADAM_DOUBLED,
+    ADAM_REMEDY,
+    ADAM_UNTUNED,
+    METHODS,
     MINIMAX,
+    MINIMAX_IN_TIME,
+    MINIMAX_OFF,
+    MINIMAX_ON,
     MINIMAX_REMEDY,
-    OFF,
-    ON,
-    OURS,
-    REFLECTED,
-    REMEDY,
-    UNTUNED,
+    MINIMAX_UNTUNED,
+    REFLECTED_ADAM,
+    REFLECTED_SOAP,
+    REFLECTED_SOAP_IN_TIME,
+    REFLECTED_SOAP_UNTUNED,
+    SOAP,
 )
+from torch_fastrfb.benchmarks.ours.tuned.runner import Script
 from torch_fastrfb.benchmarks.ours.tuned.search import BETAS, Errors, Search
 from torch_fastrfb.benchmarks.ours.tuned.training import SAVED, seconds, train
 
-TASKS = tasks.TASKS | games.GAMES | held_out.HELD_OUT
-_REFLECTED: dict[str, Any] = {"attached": True, "told_the_order": True}
-METHODS = {
-    ADAM: Method(torch.optim.Adam),
-    OURS: Method(ReflectedSOAP, **_REFLECTED),
-    REFLECTED: Method(ReflectedAdam, **_REFLECTED),
-    ALONE: Method(ReflectedSOAP, {"reflection": 0}, **_REFLECTED),
-    MINIMAX: Method(Minimax, attached=True),
-    OFF: Method(Minimax, {"reflection": 0}, attached=True),
-    ON: Method(Minimax, {"reflection": 1}, attached=True),
-    "FastRFBAdam": Method(FastRFBAdam, attached=True),
-    "OptimisticAdam": Method(OptimisticAdam, attached=True),
-}
-_WITH_A_REMEDY = {REMEDY: ADAM, MINIMAX_REMEDY: MINIMAX}
-_ROWS = (*METHODS, *_WITH_A_REMEDY, UNTUNED, IN_TIME)
-_STARTS_FROM = {REFLECTED: ADAM, ALONE: OURS}
-"""An ablation takes another method's recipe, and tunes lr and the betas anew."""
+TASKS = tasks.TASKS | games.GAMES | held_out.HELD_OUT | gans.OWN_SIZE
+_WITH_A_REMEDY = {ADAM_REMEDY: ADAM, MINIMAX_REMEDY: MINIMAX}
+_ROWS = (*METHODS, *_WITH_A_REMEDY, MINIMAX_UNTUNED, MINIMAX_IN_TIME)
+"""The rows that can be asked for. Some of them bring their controls along."""
+_UNTUNED = {ADAM: ADAM_UNTUNED, REFLECTED_SOAP: REFLECTED_SOAP_UNTUNED}
+_STARTS_FROM = {REFLECTED_ADAM: ADAM, SOAP: REFLECTED_SOAP}
+"""These methods start from another one's best recipe, and tune only lr and the betas anew."""
 SHARES = (0.003, 0.01, 0.03, 0.1, 0.3)
 """The lengths of the fixed averages, as shares of a run."""
 WARM_UP = 100
@@ -63,17 +57,17 @@ def tuned(
     report_seeds: int = 5,
     root: str | None = None,
 ) -> None:
-    """The weights that a script saves, against those of a tuned Adam with a moving average.
+    """Games between networks: Minimax and its rivals against a tuned Adam with a moving average.
 
     Args:
         run: where the results go.
-        task: dcgan, plain, hinge, r1, ring, gaussian, constrained, translation, wgan-gp,
-            autoencoder, adaptation or residual; or one of the later self-play, leduc, transport,
-            perturbations, blotto, instruments and super-resolution.
-        methods: the rows. By default they are Adam, ReflectedSOAP, ReflectedAdam and SOAP. On the
-            later tasks they are Adam, Minimax, Minimax-off, Minimax-on and Minimax-equal-time, and
-            on games also Adam-remedy, Minimax-remedy, FastRFBAdam and OptimisticAdam. Any task
-            also takes Minimax-untuned.
+        task: a core task (dcgan, plain, hinge, r1, ring, gaussian, constrained, translation,
+            wgan-gp, autoencoder, adaptation, residual), a game (self-play, leduc, transport,
+            perturbations, blotto, instruments), super-resolution, fashion-mnist or digits.
+        methods: the rows. By default they are Adam, Minimax, Minimax-off, Minimax-on and
+            Minimax-equal-time; on a core task also ReflectedSOAP, ReflectedAdam and SOAP; and on
+            a game also Adam-remedy, Minimax-remedy, FastRFBAdam and OptimisticAdam. The others are
+            ExtraAdam, Lookahead-minmax and Minimax-untuned.
         steps: iterations of the task's loop; the task's own by default.
         tuning_seeds: runs of each promising recipe; 2 by default, and 1 on the longer tasks.
         report_seeds: further runs of the best one.
@@ -91,43 +85,49 @@ def tuned(
     rows, usual = {}, TASKS[task].usual
     for name in names:
         rows[name] = _row(contest, name, seeds)
-        if name in (ADAM, OURS) and task in tasks.TASKS:
-            rows[report.untuned(name)] = contest.row(name, usual, seeds, warm_up=0)
-    if UNTUNED in rows:
-        rows[report.untuned(ADAM)] = contest.row(ADAM, usual, seeds, warm_up=0)
-    if {ADAM, OURS} <= rows.keys():
-        rows[report.EQUAL_TIME] = contest.in_adams_time(OURS, seeds)
-        run.record["cost"] = rows[report.EQUAL_TIME].pop("cost")
+        if name in _UNTUNED and task in tasks.TASKS:
+            rows[_UNTUNED[name]] = contest.row(name, usual, seeds, warm_up=0)
+    if MINIMAX_UNTUNED in rows:
+        rows[ADAM_UNTUNED] = contest.row(ADAM, usual, seeds, warm_up=0)
+    if {ADAM, REFLECTED_SOAP} <= rows.keys():
+        rows[REFLECTED_SOAP_IN_TIME] = contest.in_adams_time(REFLECTED_SOAP, seeds)
+        run.record["cost"] = rows[REFLECTED_SOAP_IN_TIME].pop("cost")
         doubled = usual._replace(lr=2 * usual.lr)
-        rows[report.DOUBLED] = contest.row(ADAM, doubled, seeds, "0.1", warm_up=0, shares=[0.1])
+        rows[ADAM_DOUBLED] = contest.row(ADAM, doubled, seeds, "0.1", warm_up=0, shares=[0.1])
     report.task(run, f"{task}, {steps:,} steps", rows, contest.tried)
 
 
 def _usual_rows(task: str) -> list[str]:
-    if task in tasks.TASKS:
-        return [ADAM, OURS, REFLECTED, ALONE]
-    rivals = [*_WITH_A_REMEDY, "FastRFBAdam", "OptimisticAdam"] if TASKS[task].remedies else []
-    return [ADAM, MINIMAX, OFF, ON, IN_TIME, *rivals]
+    """Return the rows behind a task's published figures."""
+    reflected = [REFLECTED_SOAP, REFLECTED_ADAM, SOAP] if task in tasks.TASKS else []
+    on_games = [*_WITH_A_REMEDY, "FastRFBAdam", "OptimisticAdam"] if TASKS[task].remedies else []
+    return [ADAM, *reflected, MINIMAX, MINIMAX_OFF, MINIMAX_ON, MINIMAX_IN_TIME, *on_games]
+
+
+def _averages(method: str) -> Sequence[float]:
+    """Return the lengths of the averages that a method may choose from, if it keeps none itself."""
+    return () if METHODS[method].attached else SHARES
 
 
 def _row(contest: "_Contest", name: str, seeds: range) -> dict[str, Any]:
     """Tune the method of one row, and run it on new seeds."""
-    if name == IN_TIME:
+    if name == MINIMAX_IN_TIME:
         return contest.in_adams_time(MINIMAX, seeds)
-    if name == UNTUNED:
+    if name == MINIMAX_UNTUNED:
         return contest.row(MINIMAX, contest.task.usual, seeds, warm_up=0)
     if name in _WITH_A_REMEDY:
         method = _WITH_A_REMEDY[name]
         recipe, weights, remedy = contest.best_remedy(method)
-        shares = SHARES if method == ADAM else ()
-        row = contest.row(method, recipe, seeds, weights, shares=shares, remedy=remedy)
+        row = contest.row(method, recipe, seeds, weights, shares=_averages(method), remedy=remedy)
         return row | {"remedy": remedy}
-    recipe, weights = contest.best(MINIMAX if name in (OFF, ON) else name)
-    return contest.row(name, recipe, seeds, weights, shares=SHARES if name in (ADAM, OURS) else ())
+    recipe, weights = contest.best(MINIMAX if name in (MINIMAX_OFF, MINIMAX_ON) else name)
+    # ReflectedSOAP has no choice of weights, but the summary compares its average with fixed ones.
+    shares = SHARES if name == REFLECTED_SOAP else _averages(name)
+    return contest.row(name, recipe, seeds, weights, shares=shares)
 
 
 class _Contest:
-    """The runs of one task."""
+    """Searches and reports on one task. Each training run is a cell, so none is done twice."""
 
     def __init__(self, run: Run, task: str, root: str | None, steps: int, seeds: int) -> None:
         self.run, self.task, self.seeds = run, TASKS[task], seeds
@@ -141,12 +141,13 @@ class _Contest:
         """The error of each recipe in the search, by seed."""
 
     def cells(self, method: str, recipe: Recipe, seeds: Sequence[int], **changes: Any) -> list[Any]:
+        """Train once with each seed. ``changes`` replace arguments of :func:`play`."""
         job = self.shared | {"method": method, "recipe": recipe, "shares": ()} | changes
         return self.run.map(play, [job | {"seed": seed} for seed in seeds])
 
     def search(self, method: str, remedy: Mapping[str, float] | None = None) -> Search:
         """Return a search that has not begun."""
-        changes: dict[str, Any] = {"shares": SHARES if method == ADAM else ()}
+        changes: dict[str, Any] = {"shares": _averages(method)}
         if remedy is not None:
             changes["remedy"] = remedy
 
@@ -160,15 +161,15 @@ class _Contest:
         return Search(errors, self.seeds, Recipe(4 * self.task.lowest_lr, BETAS[0]))
 
     def best(self, method: str) -> tuple[Recipe, str]:
-        """Return the best recipe, and which weights to keep: only Adam has a choice of those."""
+        """Return the best recipe, and the name of the weights that score best with it."""
         search = self.search(method)
         if method in _STARTS_FROM:
             search.best = self.best(_STARTS_FROM[method])[0]
             search.betas(BETAS[0])
             search.walk("lr", 2)
         elif method == MINIMAX and self.task in tasks.TASKS.values():
-            search.best = self.best(ALONE)[0]
-            search.attempt(self.best(OURS)[0])
+            search.best = self.best(SOAP)[0]
+            search.attempt(self.best(REFLECTED_SOAP)[0])
             search.walk("lr", 2)
         else:
             search.everything(self.task.usual)
@@ -190,7 +191,10 @@ class _Contest:
         return search.best, weights, remedy
 
     def in_adams_time(self, method: str, seeds: range) -> dict[str, Any]:
-        """Return a row with fewer steps, by the ratio of the two methods' times, as ``cost``."""
+        """Return the method's row for a run that is cut to the time of Adam's.
+
+        The row's ``cost`` is the time of its iteration, as a multiple of Adam's.
+        """
         recipes = {name: self.best(name)[0] for name in (ADAM, method)}
         (times,) = self.run.map(cost, [self.shared | {"recipes": recipes}])
         ratio = times[method] / times[ADAM]
@@ -224,6 +228,7 @@ def play(
     shares: Sequence[float],
     remedy: Mapping[str, float] | None = None,
 ) -> Any:
+    """Train once, and return the scores of the saved weights and of each average."""
     game = copy.copy(_task(task, root, device))
     vars(game).update(remedy or {})
     torch.manual_seed(seed)
@@ -234,7 +239,7 @@ def play(
 def cost(
     device: str, task: str, root: str | None, recipes: dict[str, Recipe], steps: int, warm_up: int
 ) -> dict[str, float]:
-    """Time the methods in turn, at ten places in the run. Adam pays for one average."""
+    """Return each method's mean seconds for an iteration, timed in turn at ten places in a run."""
     game = _task(task, root, device)
     scripts = {n: Script(game, METHODS[n], recipe, steps, warm_up) for n, recipe in recipes.items()}
     places = [steps * (2 * tenth + 1) // 20 for tenth in range(10)]

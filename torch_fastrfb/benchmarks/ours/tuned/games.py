@@ -7,13 +7,14 @@ from torch.optim import Optimizer
 
 from torch_fastrfb import prox
 from torch_fastrfb.benchmarks.ours import leduc
-from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe, Task, descend
+from torch_fastrfb.benchmarks.ours.tuned.base import Recipe, Task, descend
 from torch_fastrfb.vision import load_images
 
 _WIDTH = 64
 
 
 def mlp(inputs: int, outputs: int, activation: type[nn.Module] = nn.ReLU) -> nn.Sequential:
+    """Return a perceptron with two hidden layers."""
     hidden = [nn.Linear(inputs, _WIDTH), activation(), nn.Linear(_WIDTH, _WIDTH), activation()]
     return nn.Sequential(*hidden, nn.Linear(_WIDTH, outputs))
 
@@ -52,7 +53,7 @@ class PolicyGame(Task):
     )
 
     def penalty(self, policy: Policy, log_p: Tensor) -> Tensor:
-        """Return both terms for each situation, and move the magnet."""
+        """Return each situation's entropy and KL terms, and update the policy's moving average."""
         p = log_p.exp()
         terms = self.entropy * log_p
         if self.magnet:

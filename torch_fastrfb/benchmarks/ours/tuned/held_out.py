@@ -1,4 +1,4 @@
-"""Two games and an image task that were first run after ``Minimax``'s defaults had been fixed."""
+"""Two games and an image task that had no part in choosing ``Minimax``'s defaults."""
 
 import itertools
 
@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, l1_loss, softplus
 from torch.optim import Optimizer
 
-from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe, Task, descend
 from torch_fastrfb.benchmarks.ours.tuned import networks
+from torch_fastrfb.benchmarks.ours.tuned.base import Recipe, Task, descend
 from torch_fastrfb.benchmarks.ours.tuned.games import Policy, PolicyGame, mlp
 from torch_fastrfb.benchmarks.ours.tuned.tasks import Paired, channels_last
 

@@ -7,21 +7,10 @@ from typing import Any
 
 from torch_fastrfb.benchmarks.harness import strips
 from torch_fastrfb.benchmarks.harness.run import Run
-from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe
+from torch_fastrfb.benchmarks.ours.tuned.base import Recipe
 from torch_fastrfb.benchmarks.ours.tuned.training import SAVED
 
-ADAM, OURS, REFLECTED, ALONE = "Adam", "ReflectedSOAP", "ReflectedAdam", "SOAP"
-EQUAL_TIME = f"{OURS}, in Adam's time"
-DOUBLED = f"{ADAM}, averaged, at twice the usual lr"
-"""Early steps of ours are up to twice Adam's. This shows what they and an average alone give."""
-MINIMAX, REMEDY, MINIMAX_REMEDY = "Minimax", "Adam-remedy", "Minimax-remedy"
-OFF, ON, UNTUNED, IN_TIME = (f"{MINIMAX}-{arm}" for arm in ("off", "on", "untuned", "equal-time"))
 _SETTINGS = ("method", "lr", "betas", "discriminator's lr", "decay")
-
-
-def untuned(method: str) -> str:
-    """Name the row in which a method has the task's usual settings."""
-    return f"{method}, untuned"
 
 
 def helped(method: str, remedy: Mapping[str, float] | None) -> str:

@@ -3,13 +3,14 @@
 import statistics
 from collections.abc import Callable, Mapping, Sequence
 
-from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe
+from torch_fastrfb.benchmarks.ours.tuned.base import Recipe
 
 Errors = Mapping[str, float]
-"""One run's error for each of the weights that it offers."""
+"""One run's errors, by the weights that were scored: the saved ones, or an average."""
 
 BETAS = ((0.5, 0.99), (0.0, 0.99), (0.9, 0.99))
 _MOST_RUNGS = 6
+"""The most times that one walk multiplies a setting, or divides it."""
 _HOPELESS = 1.1
 """A recipe whose first seed is this much worse than the best one's gets no more seeds."""
 
@@ -32,7 +33,7 @@ class Search:
         return min((statistics.fmean(run[name] for run in runs), name) for name in runs[0])
 
     def attempt(self, recipe: Recipe) -> bool:
-        """Make ``recipe`` the best one if it is."""
+        """Take ``recipe`` if it beats the best one so far, and return whether it did."""
         for seeds, margin in ((self.seeds[:1], _HOPELESS), (self.seeds, 1.0)):
             if not self.score(recipe, seeds)[0] < margin * self.score(self.best, seeds)[0]:
                 return False

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, l1_loss, relu
 from torch.optim import Optimizer
 
-from torch_fastrfb.benchmarks.ours.gan import tasks
-from torch_fastrfb.benchmarks.ours.gan.tasks import Hinge, Images, Recipe, Task, descend
-from torch_fastrfb.benchmarks.ours.tuned import networks
+from torch_fastrfb.benchmarks.ours.tuned import gans, networks
+from torch_fastrfb.benchmarks.ours.tuned.base import Recipe, Task, descend
+from torch_fastrfb.benchmarks.ours.tuned.gans import Hinge, Images
 from torch_fastrfb.vision import load_images
 from torch_fastrfb.vision.frechet import FrechetDistance, Pretrained
 
@@ -20,6 +20,7 @@ _GEMS = Path("/usr/share/rubygems-integration/all/gems")
 
 
 def channels_last(*players: nn.Module) -> tuple[nn.Module, nn.Module]:
+    """Return two networks in the memory format in which their convolutions are quicker."""
     first, second = (player.to(memory_format=torch.channels_last) for player in players)
     return first, second
 
@@ -118,7 +119,7 @@ class Wasserstein(Images):
 
     def players(self) -> tuple[nn.Module, nn.Module]:
         generator, discriminator = super().players()
-        return generator, tasks.without_norm(discriminator)
+        return generator, gans.without_norm(discriminator)
 
     def generator_loss(self, discriminator: nn.Module, move: Tensor) -> Tensor:
         return -discriminator(move).mean()
@@ -217,12 +218,11 @@ class Residual(Hinge):
 
 
 TASKS: dict[str, type[Task]] = {
-    **{name: tasks.TASKS[name] for name in tasks.TASKS if name not in ("fashion-mnist", "digits")},
+    **gans.TASKS,
     "translation": Translation,
     "wgan-gp": Wasserstein,
     "autoencoder": Autoencoder,
     "adaptation": Adaptation,
     "residual": Residual,
 }
-HELD_OUT = ("autoencoder", "adaptation", "residual")
-"""The tasks that had no part in choosing ReflectedSOAP's defaults."""
+"""The core tasks, on which the Reflected optimizers are measured beside Minimax."""

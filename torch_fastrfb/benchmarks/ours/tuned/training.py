@@ -8,8 +8,8 @@ import torch
 from torch import nn
 
 from torch_fastrfb.benchmarks.harness import strips
-from torch_fastrfb.benchmarks.ours.gan.tasks import Images
-from torch_fastrfb.benchmarks.ours.runner import (
+from torch_fastrfb.benchmarks.ours.tuned.gans import Images
+from torch_fastrfb.benchmarks.ours.tuned.runner import (
     Average,
     Script,
     clock,
@@ -19,9 +19,9 @@ from torch_fastrfb.benchmarks.ours.runner import (
 from torch_fastrfb.optim._averaging.keys import CLOCK
 
 SAVED = "saved"
-"""The weights that ``generator.state_dict()`` gives."""
+"""Names the weights that ``generator.state_dict()`` gives."""
 LIVE = "live"
-"""Those that it would give if it were not attached."""
+"""Names the live weights, which an attached generator holds in training but does not save."""
 _NORMS, _STATISTICS_BATCHES = (nn.BatchNorm1d, nn.BatchNorm2d), 100
 
 
@@ -45,9 +45,10 @@ def load_average(network: nn.Module, average: Average) -> None:
 
 
 def seconds(script: Script, k: int) -> float:
-    """Time an iteration near number ``k``, with an average for a method that has none.
+    """Return the seconds that an iteration takes near iteration ``k`` of the run.
 
-    An attached model's statistics cost less as a run goes on, so its count is set there too.
+    A method without an average of its own pays for a moving average. An attached model measures
+    its BatchNorm statistics less often as a run goes on, so the average's count is set to ``k``.
     """
     script.k, opt = k, script.opts[0]
     for state in opt.state.values():

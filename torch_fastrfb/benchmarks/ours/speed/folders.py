@@ -14,7 +14,7 @@ from PIL import Image
 
 from torch_fastrfb._checks import count
 from torch_fastrfb.benchmarks.harness.run import Run
-from torch_fastrfb.cli.gan.images import Images
+from torch_fastrfb.vision.data import ImageSet
 
 _PER_FOLDER = 1000
 
@@ -38,7 +38,10 @@ def folder_memory(run: Run, counts: list[int] | None = None, size: int = 64) -> 
 
 
 def opened(device: str, n: int, size: int) -> dict[str, Any]:
-    """Open one folder twice, each time in a new process. Its files are links to a thousand."""
+    """Make a folder of ``n`` images, and measure it in two new processes, one after the other.
+
+    Only a thousand files are written. The rest are hard links to those.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch, "images")
         for index in range(n):
@@ -57,9 +60,10 @@ def opened(device: str, n: int, size: int) -> dict[str, Any]:
 
 
 def _epoch(scratch: str, size: int) -> dict[str, Any]:
+    """Time opening the folder, and find the most memory held while each image is read once."""
     os.environ["XDG_CACHE_HOME"] = scratch
     began = time.perf_counter()
-    images = Images("folder", str(Path(scratch, "images")), size, batch_size=2).images
+    images = ImageSet("folder", str(Path(scratch, "images")), size, download=False, greyscale=False)
     seconds, most = time.perf_counter() - began, 0
     for batch in torch.randperm(len(images)).split(64):
         images[batch]

@@ -1,111 +1,18 @@
-"""The games of the benchmark: their data, their players, their losses and how they are scored."""
+"""Tasks that use the plain alternating loop: small GANs, and a classifier under constraints."""
 
 import functools
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, one_hot, relu, softplus
 from torch.nn.utils.parametrizations import spectral_norm
-from torch.optim import Optimizer
 
-from torch_fastrfb import prox
+from torch_fastrfb.benchmarks.ours.tuned.base import Recipe, Task
 from torch_fastrfb.vision import Discriminator, Generator, load_images
 from torch_fastrfb.vision.frechet import FrechetDistance
-
-
-class Recipe(NamedTuple):
-    """The settings of an optimizer that a practitioner tunes."""
-
-    lr: float
-    betas: tuple[float, float] | None
-    """None leaves them to the method."""
-    discriminator_lr: float = 1.0
-    """As a multiple of the task's own."""
-    decay: bool = False
-    """Whether lr falls linearly to zero."""
-
-
-class Task(ABC):
-    """A game in which a generator makes a move, and a discriminator answers it."""
-
-    steps = 2000
-    lowest_lr = 1e-3
-    """Where the default grid begins."""
-    discriminator_lr = 1.0
-    """As a multiple of the generator's."""
-    nonnegative = False
-    """Whether the discriminator's parameters are multipliers of inequalities."""
-    usual = Recipe(2e-4, (0.5, 0.999))
-    """What scripts of this kind give to Adam."""
-    weight_decay = 0.0
-    """As in AdamW."""
-    simultaneous = False
-    """Whether :meth:`iterate` takes both players' gradients at one point."""
-    one_optimizer = False
-    saves_both = False
-    """Whether :meth:`score` takes both players, in a ``ModuleList``."""
-    tuning_seeds = 2
-    remedies: Sequence[Mapping[str, float]] = ()
-    """Changes to these attributes, by which the task's field helps Adam."""
-    collapse = math.inf
-    """A run that ends with a larger error has failed outright."""
-    iteration = 0
-    """How often :meth:`iterate` has run before, in this run."""
-
-    def __init__(self, device: torch.device, root: str | None) -> None:
-        self.device = device
-
-    @abstractmethod
-    def players(self) -> tuple[nn.Module, nn.Module]:
-        """Return a new generator and a new discriminator."""
-
-    def constraint(self) -> prox.Box | None:
-        """Return the set in which the discriminator's parameters must stay, if there is one."""
-        return prox.NonNegative() if self.nonnegative else None
-
-    def move(self, generator: nn.Module) -> Any:
-        """Return what the generator does with a new batch.
-
-        A task with an :meth:`iterate` of its own may leave out this and the two losses.
-        """
-        raise NotImplementedError
-
-    def generator_loss(self, discriminator: nn.Module, move: Any) -> Tensor:
-        raise NotImplementedError
-
-    def discriminator_loss(self, discriminator: nn.Module, move: Any) -> Tensor:
-        raise NotImplementedError
-
-    @abstractmethod
-    def score(self, generator: nn.Module) -> dict[str, float]:
-        """Return ``error``, which is positive and better when lower, and any details."""
-
-    def iterate(
-        self, g: nn.Module, d: nn.Module, g_opt: Optimizer, d_opt: Optimizer, progress: float
-    ) -> None:
-        """Run the script's loop once, at ``progress`` from 0 to 1."""
-        move = self.move(g)
-        descend(d_opt, self.discriminator_loss(d, move.detach()))
-        descend(g_opt, self.generator_loss(d, move))
-
-    def iterate_at_once(self, g: nn.Module, d: nn.Module, opt: Optimizer) -> None:
-        """Take both players' gradients at one point, and then one step."""
-        opt.zero_grad()
-        move = self.move(g)
-        self.discriminator_loss(d, move.detach()).backward(inputs=list(d.parameters()))
-        self.generator_loss(d, move).backward(inputs=list(g.parameters()))
-        opt.step()
-
-
-def descend(opt: Optimizer, loss: Tensor) -> None:
-    """Take one step on ``loss``, with gradients for this optimizer's parameters alone."""
-    opt.zero_grad()
-    loss.backward(inputs=[param for group in opt.param_groups for param in group["params"]])
-    opt.step()
 
 
 class Sampling(Task):
@@ -156,10 +63,10 @@ class Ring(Sampling):
         return centres + self.sigma * torch.randn_like(centres)
 
     def score(self, generator: nn.Module) -> dict[str, float]:
-        """Good samples lie within 3σ of a centre, and a mode counts if it has 2% of all as good.
+        """Return the percentage of samples that are bad or missing from a mode, and the modes.
 
-        The error is 100 less the percentage of good samples, with each mode capped at its eighth
-        so that a collapse onto one mode cannot win.
+        A good sample lies within 3σ of a centre. Each mode's good samples count up to an eighth
+        of all, so that a collapse onto one mode cannot win. A mode is found if they are 2%.
         """
         samples = self.samples(generator)
         distance, nearest = torch.cdist(samples, self.centres).min(1)
@@ -197,18 +104,19 @@ class Images(Sampling):
 
 
 class FullSize(Images):
-    """Fashion-MNIST at 28×28."""
+    """The DCGAN on Fashion-MNIST at 28×28."""
 
     size = None
 
 
 class Digits(FullSize):
-    """scikit-learn's digits, which need no download."""
+    """The DCGAN on scikit-learn's digits, which need no download."""
 
     source = "digits"
 
 
 def without_norm(network: nn.Module) -> nn.Sequential:
+    """Return a network's layers, leaving out BatchNorm."""
     return nn.Sequential(*(m for m in network.children() if not isinstance(m, nn.BatchNorm2d)))
 
 
@@ -360,8 +268,6 @@ TASKS: dict[str, type[Task]] = {
     "ring": Ring,
     "gaussian": Gaussian,
     "constrained": Constrained,
-    "fashion-mnist": FullSize,
-    "digits": Digits,
 }
-HELD_OUT = ("hinge", "r1", "constrained")
-"""The benchmark's tasks that had no part in choosing ReflectedAdam's defaults."""
+OWN_SIZE: dict[str, type[Task]] = {"fashion-mnist": FullSize, "digits": Digits}
+"""The DCGAN on images that are not resized. These tasks have no published figures."""

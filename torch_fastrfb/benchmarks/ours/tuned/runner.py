@@ -1,36 +1,16 @@
-"""Training a task's two players under one method, for both adversarial benchmarks."""
+"""Training a task's two players under one method."""
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_fastrfb import GameOptimizer
-from torch_fastrfb.benchmarks.harness.timing import peer
-from torch_fastrfb.benchmarks.ours.gan.tasks import Recipe, Task
+from torch_fastrfb.benchmarks.ours.tuned.base import Recipe, Task
+from torch_fastrfb.benchmarks.ours.tuned.methods import Method
 from torch_fastrfb.optim.vector import Vector
-
-
-@dataclass(frozen=True)
-class Method:
-    """An optimizer, and the way in which a script uses it."""
-
-    kind: Any
-    """The optimizer's class."""
-    options: dict[str, Any] = field(default_factory=dict)
-    attached: bool = False
-    """Whether the saved networks are attached to it."""
-    told_the_order: bool = False
-    """Whether it gets ``simultaneous=True`` if the task's loop is of that kind."""
-    simultaneous: bool = False
-    """Whether both players step at once, in place of the task's own loop."""
-    lookahead: int = 0
-    """Lookahead-minmax: after this many steps, both players go halfway back."""
-    controller: dict[str, float] | None = None
-    """The arguments of Cooper's νPI, if that updates the multipliers."""
 
 
 def saved_networks(task: Task, generator: nn.Module, discriminator: nn.Module) -> nn.Module:
@@ -48,12 +28,16 @@ class Script:
         self.steps, self.warm_up, self.k = steps, warm_up, 0
         self.generator, self.discriminator = (net.to(task.device) for net in task.players())
         self.saved = saved_networks(task, self.generator, self.discriminator)
+        self.at_once = method.simultaneous and type(task).iterate is Task.iterate
+        """Whether one step of both players replaces the plain alternating loop."""
         self.opts = self._optimizers()
         self.rates = [(group, group["lr"]) for opt in self.opts for group in opt.param_groups]
         params = [*self.generator.parameters(), *self.discriminator.parameters()]
         self.slow = {param: param.detach().clone() for param in params if method.lookahead}
+        """Lookahead's slow weights: where each parameter stood when it was last pulled back."""
 
     def _optimizers(self) -> list[Any]:
+        """Return an optimizer for each player, or one for both."""
         task, method, recipe = self.task, self.method, self.recipe
         d_params = list(self.discriminator.parameters())
         d_lr = recipe.lr * recipe.discriminator_lr * task.discriminator_lr
@@ -72,11 +56,9 @@ class Script:
         if constraint is not None and takes_prox:
             groups[1]["prox"] = constraint
         groups = [group for group in groups if group["params"]]  # self-play has one player
-        together = task.one_optimizer or method.simultaneous
+        together = task.one_optimizer or self.at_once
         teams = [groups] if together else [groups[:1], groups[1:]]
         opts: list[Any] = [method.kind(team, **options) for team in teams]
-        if method.controller is not None:
-            opts[1] = peer("cooper").optim.nuPI(d_params, **method.controller)
         if method.attached:
             opts[0].attach(self.saved)
         if constraint is not None and not takes_prox:
@@ -84,7 +66,7 @@ class Script:
         return opts
 
     def iterate(self) -> None:
-        """Run the loop once."""
+        """Set this iteration's lr, and run the task's loop once."""
         self.task.iteration, progress = self.k, self.k / self.steps
         self.k += 1
         factor = min(1, self.k / max(self.warm_up, 1))
@@ -93,7 +75,7 @@ class Script:
         for group, lr in self.rates:
             group["lr"] = lr * factor
         players = self.generator, self.discriminator
-        if self.method.simultaneous:
+        if self.at_once:
             self.task.iterate_at_once(*players, self.opts[0])
         else:
             self.task.iterate(*players, self.opts[0], self.opts[-1], progress)
@@ -112,18 +94,16 @@ class Script:
 class Average:
     """A practitioner's moving average of a script's iterates.
 
-    If it is ``corrected``, as Adam's moments are, the untrained weights have no part in it.
+    It is corrected for its start as Adam's moments are, so the untrained weights have no part.
     """
 
-    def __init__(self, script: Script, decay: float, corrected: bool = True) -> None:
-        self.script, self.decay, self.corrected = script, decay, corrected
+    def __init__(self, script: Script, decay: float) -> None:
+        self.script, self.decay = script, decay
         self.mean = script.iterates().clone()
 
     def update(self) -> None:
         """Take in the present iterate."""
-        weight = 1 - self.decay
-        if self.corrected:
-            weight /= 1 - self.decay**self.script.k
+        weight = (1 - self.decay) / (1 - self.decay**self.script.k)
         self.mean.lerp_(self.script.iterates(), weight)
 
 
@@ -135,7 +115,7 @@ def with_weights(network: nn.Module, weights: Vector) -> nn.Module:
 
 
 def clock(device: torch.device) -> float:
-    """Return the time. A CPU's own clock leaves out whatever else the machine is doing."""
+    """Return a time in seconds. On a CPU it is process time, which leaves other programs out."""
     if device.type == "cpu":
         return time.process_time()
     torch.accelerator.synchronize()

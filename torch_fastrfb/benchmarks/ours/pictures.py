@@ -18,7 +18,6 @@ from torch import Tensor
 from torch_fastrfb._checks import canonical, number
 from torch_fastrfb.benchmarks.harness import strips
 from torch_fastrfb.benchmarks.harness.run import Run
-from torch_fastrfb.cli.gan.model import saved_generator
 from torch_fastrfb.lightning.samples import generating
 from torch_fastrfb.vision import cache, load_images
 from torch_fastrfb.vision.frechet import FrechetDistance, Pretrained
@@ -29,14 +28,24 @@ SETS = {
 }
 """Folders under /usr/share, from ruby-gemojione and the three icon themes."""
 ARMS = {
-    "default": [],
+    "default": ["--model.method=Minimax"],
+    "ReflectedSOAP": [
+        "--model.method=ReflectedSOAP",
+        "--model.options={betas: [0, 0.99], reflection: 1}",
+    ],
     "averaged Adam": [
         "--model.method=Adam",
         "--model.options={betas: [0, 0.99]}",
         "--model.lr=1e-3",
     ],
-    "DCGAN": ["--model.network=dcgan"],
+    "DCGAN": [
+        "--model.method=ReflectedAdam",
+        "--model.options={reflection: 1}",
+        "--model.average_decay=0.99",
+        "--model.network=dcgan",
+    ],
 }
+"""The flags of each run. All name their optimizer, so that a stored cell says what it measured."""
 _SAMPLES, _LOOKS = 2000, 5
 _CURVES = ("tangent_residual_estimate/total", "velocity/total")
 
@@ -54,7 +63,7 @@ def pictures(
     Args:
         run: where the results go.
         images: emoji or icons, from Debian's packages, or a folder.
-        arms: some of default, averaged Adam and DCGAN; all by default.
+        arms: some of default, ReflectedSOAP, averaged Adam and DCGAN; all by default.
         minutes: of training, for each.
         size: the images' side.
         lrs: rates to try with each arm, in place of its own.
@@ -101,18 +110,15 @@ def train(device: str, images: str, flags: list[str], seconds: float, size: int)
         common = {"data.root": root, "data.size": size, "out": out, "device": device}
         common |= {"frechet_every": 0, "save_every": 10**9, "trainer.max_steps": 10**9}
         common |= {"trainer.callbacks": json.dumps([clock]), "trainer.enable_progress_bar": "false"}
-        command = [sys.executable, "-m", "torch_fastrfb.cli", "gan", *flags]
-        command += [f"--{name}={value}" for name, value in common.items()]
-        models = {"HF_HOME": str(cache.location().with_name("huggingface"))}  # stay where they are
-        environment = models | os.environ | {"OMP_NUM_THREADS": "1", "XDG_CACHE_HOME": scratch}
-        if (done := subprocess.run(command, env=environment, capture_output=True)).returncode:
-            raise ValueError(f"fastrfb gan failed: {done.stderr.decode()[-500:]}")
-        generator = saved_generator(checkpoint := torch.load(out / "last.ckpt", "cpu"))
+        _fastrfb(scratch, "gan", *flags, *(f"--{name}={value}" for name, value in common.items()))
+        _fastrfb(scratch, "export", str(out))
+        generator = torch.export.load(out / "generator.pt2").module()
+        latent_dim = torch.load(out / "last.ckpt", "cpu")["hyper_parameters"]["latent_dim"]
         real, labels = load_images("folder", root, size)
         found = {"looks": json.loads(looks.read_text())}
-    shape = _SAMPLES, checkpoint["hyper_parameters"]["latent_dim"]
-    noise = torch.randn(shape, generator=torch.Generator().manual_seed(1))
-    samples = torch.cat([generator(chunk) for chunk in noise.split(250)])
+    noise = torch.randn(_SAMPLES, latent_dim, generator=torch.Generator().manual_seed(1))
+    with torch.no_grad():
+        samples = torch.cat([generator(chunk) for chunk in noise.split(250)])
     distance = FrechetDistance(real, labels, Pretrained())(samples)
     return (
         found
@@ -121,7 +127,18 @@ def train(device: str, images: str, flags: list[str], seconds: float, size: int)
     )
 
 
+def _fastrfb(scratch: str, *arguments: str) -> None:
+    """Run the command in a process of one thread, with its cache of images in ``scratch``."""
+    models = {"HF_HOME": str(cache.location().with_name("huggingface"))}  # stay where they are
+    environment = models | os.environ | {"OMP_NUM_THREADS": "1", "XDG_CACHE_HOME": scratch}
+    command = [sys.executable, "-m", "torch_fastrfb.cli", *arguments]
+    done = subprocess.run(command, env=environment, capture_output=True, errors="replace")
+    if done.returncode:
+        raise ValueError(f"fastrfb {arguments[0]} failed: {done.stderr[-500:]}")
+
+
 def _folders(images: str) -> list[Path]:
+    """Return the folders of a named set, or else ``images`` as a folder."""
     if images not in SETS:
         return [Path(images).absolute()]
     found = [next(Path("/usr/share").glob(pattern), None) for pattern in SETS[images]]
@@ -150,7 +167,10 @@ def _novelty(samples: Tensor, real: Tensor) -> dict[str, Any]:
 
 
 class Clock(Callback):
-    """Ends a run after ``seconds`` of CPU time, and notes its progress off that clock."""
+    """Ends a run after ``seconds`` of CPU time, and writes its progress to ``file`` five times.
+
+    The time that it takes to score the generator is not counted.
+    """
 
     def __init__(self, seconds: float, file: str) -> None:
         self.seconds, self.file = seconds, Path(file)

@@ -1,1 +1,0 @@
-"""Adversarial training: ReflectedAdam against Adam and its other rivals."""
