@@ -92,7 +92,8 @@ def test_the_summary_and_the_readme():
     minimax, reflection, remedy, _, soap, parts, weights, games, costs = tables("out/tables.md")
     assert [minimax, reflection, remedy, games] == tables(MANUAL)[:4]
     assert weights in tables(MANUAL)
-    times = [float(row[1]) for row in costs[1:]]
+    times = [run["report"]["Minimax-equal-time"]["cost"] for run in TUNED.values()]
+    assert sorted(row[1] for row in costs[1:]) == sorted(f"{time:.2f}" for time in times)
     for figure in (*soap[-1][1:3], parts[-1][2], f"{min(times):.1f} to {max(times):.1f} times"):
         assert figure in MANUAL.read_text()
     shares = {row[1].split()[0] for row in minimax[1:]}

@@ -192,7 +192,8 @@ class Clock(Callback):
         with generating(trainer, pl_module, _SAMPLES) as noise:
             distance = self.distance(torch.cat([pl_module(chunk) for chunk in noise.split(250)]))
         medians = {name: statistics.median(values) for name, values in self.curves.items()}
-        self.looks.append({"step": trainer.global_step, "distance": distance, **medians})
+        moves = trainer.global_step * (pl_module.n_critic + 1)  # the tables count each player's
+        self.looks.append({"step": moves, "distance": distance, **medians})
         self.file.write_text(json.dumps(self.looks))
         self.curves.clear()
         self.began = time.process_time() - spent
