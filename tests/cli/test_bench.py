@@ -13,6 +13,7 @@ from torch_fastrfb.benchmarks.ours.convex import contest as convex
 from torch_fastrfb.benchmarks.ours.tuned import gans, search
 from torch_fastrfb.benchmarks.papers import fast_ogda, fast_rfb, lower_bound
 from torch_fastrfb.cli import bench, earlier_runs, main
+from torch_fastrfb.solvers import solve
 from torch_fastrfb.solvers.methods import replay
 
 ROOT = Path(__file__).parents[2]
@@ -79,8 +80,9 @@ def test_the_verdict_can_be_no():
 
 def test_fast_ogda_ranks_first_as_in_its_figure():
     def end(name):
-        curve = fast_ogda.convergence("cpu", 5, 1500, compile=False, **fast_ogda.METHODS[name])
-        return curve["tangent_residual"][-1]
+        problem = lower_bound.fast_ogda_problem(5)
+        options = {"tol": 0, "max_iter": 1500, "check_every": 1500} | fast_ogda.METHODS[name]
+        return solve(problem, **options).residual
 
     assert end("Fast OGDA") < end("Nesterov-EAG") < end("EAG-V") < end("Halpern-OGDA")
 
@@ -302,13 +304,14 @@ def test_a_resume_keeps_its_settings_and_show_prints_its_tables(capsys, monkeypa
 
 
 def test_the_quick_tables_are_replayed_and_give_the_papers_counts(monkeypatch, capsys):
+    monkeypatch.setattr(replay.Replayer, "length", 5)  # a short block is quicker to trace
     replayed, run = [], replay._Recording.run
     monkeypatch.setattr(
         replay._Recording, "run", lambda *given: replayed.append(len(given[2])) or run(*given)
     )
     assert main(["bench", "--config=tables-quick", "--methods=FastRFB-10"]) == 0
     assert re.search(r"2/2 +. 21,4[34].* 21,439.8 .* yes", capsys.readouterr().out)
-    assert sum(replayed) == 22_000 - 20
+    assert sum(replayed) == 22_000 - 5
 
 
 def test_format_1_results_still_load_and_newer_ones_are_refused(monkeypatch, capsys):
