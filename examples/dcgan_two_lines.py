@@ -1,4 +1,4 @@
-"""An ordinary alternating DCGAN loop. Only the two lines that build the optimizers are new."""
+"""An ordinary alternating DCGAN loop. Only the optimizers' lines, and the one that saves, are new."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ import torch
 from jsonargparse import auto_cli
 from torch.nn.functional import softplus
 
-from torch_fastrfb import Minimax
+from torch_fastrfb import Minimax, averaged_copy
 from torch_fastrfb.vision import Discriminator, Generator, load_images, save_grid, tile
 
 
@@ -18,7 +18,7 @@ def main(source: str = "digits", steps: int = 2000, out: str = "dcgan_two_lines.
 
     # g_opt = torch.optim.Adam(generator.parameters(), lr=3e-3, betas=(0.5, 0.999))
     # d_opt = torch.optim.Adam(discriminator.parameters(), lr=3e-3, betas=(0.5, 0.999))
-    g_opt = Minimax(generator.parameters(), lr=3e-3, betas=(0.5, 0.999)).attach(generator)
+    g_opt = Minimax(generator.parameters(), lr=3e-3, betas=(0.5, 0.999)).keep_average(generator)
     d_opt = Minimax(discriminator.parameters(), lr=3e-3, betas=(0.5, 0.999))
 
     for _ in range(steps):
@@ -32,7 +32,7 @@ def main(source: str = "digits", steps: int = 2000, out: str = "dcgan_two_lines.
         softplus(-discriminator(fake)).mean().backward()
         g_opt.step()
 
-    torch.save(generator.state_dict(), weights := Path(out).with_suffix(".pt"))
+    torch.save(averaged_copy(generator).state_dict(), weights := Path(out).with_suffix(".pt"))
 
     saved = Generator(size, channels).eval()
     saved.load_state_dict(torch.load(weights))

@@ -15,7 +15,7 @@ def main(steps: int = 3000, out: str = "wgan_clipping.png"):
     critic = nn.Sequential(nn.Flatten(), nn.Linear(64, 512), nn.LeakyReLU(0.2), nn.Linear(512, 1))
     clipped = {"prox": prox.Box(-0.1, 0.1)}
     groups = paired_groups(generator, critic, zero_sum=True, discriminator_options=clipped)
-    opt = Minimax(groups, lr=2e-3).attach(generator)
+    opt = Minimax(groups, lr=2e-3).keep_average(generator)
 
     for _ in range(steps):
         real, fake = images[torch.randint(len(images), (128,))], generator(torch.randn(128, 16))
@@ -24,7 +24,7 @@ def main(steps: int = 3000, out: str = "wgan_clipping.png"):
         opt.step()
 
     opt.eval()  # the critic's iterate lies in the box; its query point may not
-    with opt.at_average():  # the weights that generator.state_dict() gives
+    with opt.at_average():
         samples = generator.eval()(torch.randn(1000, 16)).detach()
     save_grid(tile(samples[:64]), out)
     return samples, critic

@@ -13,7 +13,7 @@ def main(steps: int = 3000, out: str = "wgan_penalty.png"):
     images, _ = load_images("digits")
     generator = Generator(size=8, latent_dim=16)
     critic = nn.Sequential(nn.Flatten(), nn.Linear(64, 512), nn.LeakyReLU(0.2), nn.Linear(512, 1))
-    opt = Minimax(paired_groups(generator, critic), lr=2e-3).attach(generator)
+    opt = Minimax(paired_groups(generator, critic), lr=2e-3).keep_average(generator)
 
     for _ in range(steps):
         real, fake = images[torch.randint(len(images), (128,))], generator(torch.randn(128, 16))
@@ -25,7 +25,7 @@ def main(steps: int = 3000, out: str = "wgan_penalty.png"):
         opt.game_loss(generator=distance, discriminator=penalty - distance).backward()
         opt.step()
 
-    with opt.at_average():  # the weights that generator.state_dict() gives
+    with opt.at_average():
         samples = generator.eval()(torch.randn(1000, 16)).detach()
     save_grid(tile(samples[:64]), out)
     return samples

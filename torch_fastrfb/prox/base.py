@@ -76,7 +76,7 @@ class Prox(ABC):
     def to(self, device: torch.device | str) -> "Prox":
         """Return this prox with its tensors on ``device``."""
         moved: dict[str, Tensor | Prox] = {
-            name: _moved(value, device) if isinstance(value, Tensor) else value.to(device)
+            name: uploaded(value, device) if isinstance(value, Tensor) else value.to(device)
             for name, value in vars(self).items()
             if isinstance(value, Tensor | Prox)
         }
@@ -189,7 +189,7 @@ class Indicator(Prox):
         return distance > rounding(x) * torch.linalg.vector_norm(x)
 
 
-def _moved(tensor: Tensor, device: torch.device | str) -> Tensor:
+def uploaded(tensor: Tensor, device: torch.device | str) -> Tensor:
     """Return ``tensor`` on ``device``. The caller is free to change or drop the original at once.
 
     CUDA reads unpinned host memory before it returns, so only that upload need not be waited for.

@@ -16,7 +16,7 @@ from torch_fastrfb.optim._engine.tallies import as_tensor
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import State, Step
 from torch_fastrfb.optim.vector import Vector
-from torch_fastrfb.prox.base import Function, Prox, Scalar, is_built_in
+from torch_fastrfb.prox.base import Function, Prox, Scalar, uploaded, is_built_in
 
 _Path = tuple[str, ...]
 _first_seen = WeakIdKeyDictionary()
@@ -72,7 +72,7 @@ def _packed(numbers: list[Scalar], like: Tensor) -> Tensor:
     """Return numbers in one tensor. If some are on the device, the rest need no upload either."""
     on_device = [number for number in numbers if isinstance(number, Tensor)]
     if not on_device:
-        return torch.tensor(numbers, dtype=like.dtype).to(like.device, non_blocking=True)
+        return uploaded(torch.tensor(numbers, dtype=like.dtype), like.device)
     return torch.stack([as_tensor(number, on_device[0]) for number in numbers]).to(like.dtype)
 
 

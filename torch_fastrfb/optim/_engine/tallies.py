@@ -19,6 +19,7 @@ from torch_fastrfb.optim._engine.bucket import COHORT, TALLY, Bucket
 from torch_fastrfb.optim._engine.driver import scalar_dtype
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import Step
+from torch_fastrfb.prox.base import uploaded
 
 REFRESHED = "refreshed"
 """The count up to which a scaling's refreshes have been done."""
@@ -32,7 +33,7 @@ def to_device(rule: type[Rule], param: Tensor, state: dict[str, Any]) -> None:
     """Give a state its tally, with NaN for a setting that is not known yet."""
     numbers = [state.get(name, math.nan) for name in _names(rule)]
     tally = torch.tensor(numbers, dtype=scalar_dtype(param))
-    state[TALLY] = tally.to(param.device, non_blocking=True)
+    state[TALLY] = uploaded(tally, param.device)
     state[REFRESHED] = state["step"]
 
 
