@@ -1,4 +1,4 @@
-"""An ordinary alternating DCGAN loop. Only the optimizers' lines, and the one that saves, are new."""
+"""An ordinary alternating DCGAN loop. Only the lines that build optimizers and save are new."""
 
 from pathlib import Path
 

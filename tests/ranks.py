@@ -211,7 +211,8 @@ def zero_redundancy(method):
     nets, alone = Nets(), Nets()
     if str(method) == "FindsItsStep":
         with pytest.raises(ValueError, match="FSDP2 instead"):
-            ZeroRedundancyOptimizer(list(nets.parameters()), method.kind)
+            play(nets, ZeroRedundancyOptimizer(list(nets.parameters()), method.kind), batches(1))
+        close(flat(nets), flat(alone))
         return
     opt = ZeroRedundancyOptimizer(list(nets.parameters()), method.kind, lr=0.05, **method.options)
     point = play(nets, opt, batches(4))

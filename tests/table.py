@@ -9,7 +9,7 @@ import torch
 import torch_fastrfb as lib
 from tests import formulas as f
 from torch_fastrfb.optim import scalar
-from torch_fastrfb.optim.methods.fast import FastState
+from torch_fastrfb.optim.methods.step_search import SearchState, StepSearch
 
 
 @dataclass
@@ -70,14 +70,18 @@ class AroundAdam(lib.Reflected):
         super().__init__(inner, horizon, simultaneous, reflection=reflection, capturable=capturable)
 
 
-class Hurried(FastState):
+class Hurried(SearchState):
     gamma: torch.Tensor = scalar(0.5)
+
+
+class HurriedSearch(StepSearch):
+    state_type = Hurried
 
 
 class FindsItsStep(lib.FastRFB, elementwise=True):
     """``FastRFB`` without an lr. Its first step is long, so that a short test sees it move."""
 
-    state_type = Hurried
+    tuners = (HurriedSearch(when="finds_step"),)
 
     def __init__(self, params, lr=0.05, **options):
         super().__init__(params, **options)

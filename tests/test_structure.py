@@ -1,4 +1,4 @@
-"""The package's layers, and its promise that a program keeps working."""
+"""The package's layers, and the few files that a step enters."""
 
 import ast
 import graphlib
@@ -11,7 +11,10 @@ import pytest
 import torch
 
 import torch_fastrfb as lib
-from tests.games import Game, same
+from tests.games import Game
+from torch_fastrfb import prox
+from torch_fastrfb.optim._averaging import attachment
+from torch_fastrfb.optim._engine import keys
 
 PACKAGE = Path(lib.__file__).parent
 
@@ -40,7 +43,6 @@ def test_imports_point_one_way():
     allowed["lightning"] = {"prox", "optim", "vision"}
     allowed["benchmarks"] = set(allowed)
     allowed["cli"] = set(allowed)
-    allowed["_legacy"] = set(allowed)
     packages = {path.name for path in PACKAGE.iterdir() if (path / "__init__.py").exists()}
     assert packages <= allowed.keys()
     for name, used in imports().items():
@@ -68,48 +70,67 @@ print(*sys.modules)
     by_package, with_monitor = (line.split() for line in new.stdout.splitlines())
     loaded = {name.partition(".")[0] for name in by_package}
     assert loaded <= {"torch_fastrfb", *sys.stdlib_module_names}
-    unwanted = ("torch_fastrfb.cli", "torch_fastrfb._legacy", "torch_fastrfb.vision")
+    unwanted = ("torch_fastrfb.cli", "torch_fastrfb.vision")
     assert [name for name in with_monitor if name.startswith(unwanted)] == []
 
 
+def test_the_engine_does_not_import_the_average():
+    engine = {name: used for name, used in imports().items() if "._engine." in name}
+    assert len(engine) == 12
+    assert not [each for used in engine.values() for each in used if "._averaging" in each]
+
+
+def test_a_plain_step_enters_few_files_and_none_for_shards_graphs_or_migrations(monkeypatch):
+    monkeypatch.setattr(attachment, "EVERYONE", {})  # other tests' averages may still be alive
+    game, entered = Game(), set()
+    game.play(opt := lib.FastRFB(game.groups(), 0.1), 2)
+    sys.setprofile(lambda frame, *_: entered.add(Path(frame.f_code.co_filename)))
+    try:
+        opt.step()
+    finally:
+        sys.setprofile(None)
+    names = {path.stem for path in entered if path.is_relative_to(PACKAGE)}
+    assert "driver" in names
+    assert len(names) <= 12
+    assert names.isdisjoint({"shards", "graphs", "_graphs", "migrations"})
+
+
+def test_every_key_of_the_state_is_explained(method):
+    explained = {key for table in vars(keys).values() if isinstance(table, dict) for key in table}
+    model = torch.nn.Sequential(torch.nn.Linear(3, 3), torch.nn.BatchNorm1d(3)).bfloat16()
+    groups = [{"params": list(layer.parameters())} for layer in model]
+    if method.kind.takes_prox:
+        groups[1]["prox"] = lambda x, step: prox.Box(-1.0, 1.0)(x)
+    opt = method(groups).attach(model)
+    model(torch.randn(4, 3).bfloat16()).exp().sum().backward()
+    opt.step(), opt.step(), opt.eval()
+    for state in opt.state_dict()["state"].values():
+        own = state["reflection"] if method.wraps else state
+        assert {"".join(key.partition(":")[:2]) for key in own} <= explained
+
+
 @pytest.mark.parametrize(
-    "path",
+    ("path", "name"),
     [
-        "optim.fast.FastRFB",
-        "optim.registry.is_method",
-        "solvers.bilinear.ConeProgram",
-        "solvers.loop.solve",
-        "solvers.operators.Matrix",
-        "solvers.problems.Saddle",
-        "solvers.result.Result",
-        "solvers.smooth.Quadratic",
-        "lightning.gan.optimizer_class",
-        "lightning.dcgan.DCGAN",
-        "lightning.image_gan.ImageGAN",
-        "lightning.image_data.Images",
-        "optim.reflected.RFB",
-        "optim.methods.reflected.FRB",
-        "optim.methods.reflection.Reflection",
-        "optim.methods.wrapper.Reflected",
-        "optim.adam.AdamScaling",
-        "optim.rule.record",
+        ("optim.fast.FastRFB", "FastRFB"),
+        ("optim.reflected.RFB", "RFB"),
+        ("optim.methods.reflected.FRB", "FRB"),
+        ("optim.methods.wrapper.Reflected", "Reflected"),
+        ("solvers.bilinear.ConeProgram", "ConeProgram"),
+        ("solvers.operators.Matrix", "Matrix"),
+        ("solvers.problems.Saddle", "Saddle"),
+        ("solvers.result.Result", "Result"),
+        ("solvers.smooth.Quadratic", "Quadratic"),
+        ("lightning.dcgan.DCGAN", "ImageGAN"),
+        ("lightning.image_gan.ImageGAN", "ImageGAN"),
+        ("lightning.image_data.Images", "Images"),
+        ("lightning.gan._blend", "_blend"),
+        ("lightning.swap._SaveIterate", "Hook"),
     ],
 )
-def test_earlier_paths_still_lead_to_their_objects(path):
-    module, _, name = f"torch_fastrfb.{path}".rpartition(".")
-    assert getattr(importlib.import_module(module), name).__name__ == name
-
-
-def test_a_helper_overridden_under_its_earlier_name_is_still_called():
-    class Watched(lib.FastRFB):
-        @classmethod
-        def extrapolate(cls, w, s, t):
-            calls.append(t.k)
-            super().extrapolate(w, s, t)
-
-    calls, game, plain = [], Game(), Game()
-    same(game.play(Watched(game.groups(), 0.1), 2), plain.play(lib.FastRFB(plain.groups(), 0.1), 2))
-    assert calls == [1, 1, 2, 2]
+def test_the_paths_that_pickles_name_lead_to_their_objects(path, name):
+    module, _, attribute = f"torch_fastrfb.{path}".rpartition(".")
+    assert getattr(importlib.import_module(module), attribute).__name__ == name
 
 
 @pytest.mark.parametrize("declared", [False, True])

@@ -1,6 +1,6 @@
 """Optimizers for games and saddle-point problems in PyTorch."""
 
-from torch_fastrfb import cones, prox
+from torch_fastrfb import _pickled_paths, cones, prox  # noqa: F401
 from torch_fastrfb.optim._averaging.attachment import averaged_copy
 from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.game import paired_groups
@@ -16,7 +16,7 @@ from torch_fastrfb.optim.methods.reflected import Reflected
 from torch_fastrfb.optim.methods.reflected_adam import ReflectedAdam
 from torch_fastrfb.optim.methods.reflected_soap import ReflectedSOAP
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AEG",

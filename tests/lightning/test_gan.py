@@ -17,7 +17,6 @@ from torch_fastrfb.cli.gan.images import Images
 from torch_fastrfb.cli.gan.model import ImageGAN
 from torch_fastrfb.lightning import GAN, SampleGrid
 from torch_fastrfb.lightning.gan import non_saturating
-from torch_fastrfb.optim._engine import modes
 
 REAL = [batch[:, :2] for batch in batches(4, torch.float32)]
 
@@ -262,7 +261,9 @@ def test_an_averaged_spectral_norm_stays_at_one(norm):
 
 def test_the_average_needs_no_swap_while_it_trains(monkeypatch):
     swaps, model = [], tiny(average_decay=0.9)
-    monkeypatch.setattr(modes, "switch", lambda bucket, training: swaps.append(model.global_step))
+    monkeypatch.setattr(
+        iterates, "switch", lambda bucket, training: swaps.append(model.global_step)
+    )
     trainer().fit(model, loader(REAL))
     assert set(swaps) == {4}
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import pytest
 import torch
-from torch_fastrfb.optim.adam import AdamScaling
 
 import torch_fastrfb as lib
 from tests import formulas
@@ -13,32 +12,18 @@ from tests.lightning.helpers import loader, trainer
 from tests.optim.test_rules import follow, resolvent
 from torch_fastrfb import prox
 from torch_fastrfb.lightning import GAN
-from torch_fastrfb.optim import GameOptimizer, Scaling, State, Step, Vector, zeros
-from torch_fastrfb.optim.rule import record
+from torch_fastrfb.optim import (
+    Adam,
+    GameOptimizer,
+    Scaling,
+    State,
+    Step,
+    Tuner,
+    Vector,
+    scalar,
+    zeros,
+)
 from torch_fastrfb.solvers import Inclusion, solve
-
-
-class Released(GameOptimizer):
-    """RFB as the first release's manual has it written: names, a point z, and _build."""
-
-    points, differences, step_bound = ("z",), ("r", "d"), 0.4
-
-    def __init__(self, params, lr, reach=1.0, **common):
-        self._build(params, {"lr": lr, "reach": reach}, **common)
-
-    @classmethod
-    def settings(cls, options, count):
-        return super().settings(options, count) | {"reach": float(options["reach"])}
-
-    @classmethod
-    def update(cls, w, g, s, t, J):
-        J.descend(w.copy_(s.z), g, s.r)
-        record(w, s)
-        w.add_(s.d, t.reach)
-
-
-class ReleasedAdam(AdamScaling, Released):
-    pass
 
 
 class Remembered(State):
@@ -47,21 +32,33 @@ class Remembered(State):
     d: Vector = zeros()
 
 
-class Declared(GameOptimizer[Remembered, Step]):
+class Settings(Step):
+    reach: float
+
+
+class Declared(GameOptimizer[Remembered, Settings]):
+    """RFB, if its reach is 1."""
+
     step_bound = 0.4
+
+    def __init__(self, params, lr, reach=1.0, **common):
+        super().__init__(params, lr, reach=reach, **common)
 
     @classmethod
     def update(cls, w, g, s, t, J):
         J.descend(w.sub_(s.offset), g, s.r)
-        w.add_(s.offset.copy_(s.d.copy_(s.r).mul_(-1.0)))
+        w.add_(s.offset.copy_(s.d.copy_(s.r).mul_(-1.0)).mul_(t.reach))
+
+
+class DeclaredAdam(Declared):
+    scaling = Adam()
 
 
 @pytest.mark.parametrize(
     ("kind", "formula", "options"),
     [
-        (Released, formulas.rfb, {}),
         (Declared, formulas.rfb, {}),
-        (ReleasedAdam, formulas.adam_scaled(formulas.rfb), {"betas": (0.5, 0.9)}),
+        (DeclaredAdam, formulas.adam_scaled(formulas.rfb), {"betas": (0.5, 0.9)}),
     ],
 )
 def test_a_users_rule_follows_its_formula(kind, formula, options):
@@ -70,8 +67,8 @@ def test_a_users_rule_follows_its_formula(kind, formula, options):
     follow(game, opt, formula(game.operator, resolvent, game.point, 0.05, **options))
 
 
-@pytest.mark.parametrize("kind", [Released, Declared])
-def test_solve_and_gan_take_a_users_class(kind):
+def test_solve_and_gan_take_a_users_class():
+    kind = Declared
     problem = Inclusion(lambda z: z - 3, torch.zeros(2, dtype=torch.float64), prox.Box(0.0, 2.0))
     assert solve(problem, kind).x.tolist() == [2, 2]
 
@@ -83,6 +80,43 @@ def test_solve_and_gan_take_a_users_class(kind):
         return flat(model)
 
     close(fit(kind), fit("RFB"))
+
+
+def test_a_constructor_passes_on_its_own_options_and_a_typo_is_refused():
+    assert DeclaredAdam([torch.ones(1)], 0.1, reach=2, eps=0.5).defaults["reach"] == 2
+    with pytest.raises(ValueError, match="did you mean 'reach'"):
+        Declared([torch.ones(1)], 0.1, raech=2)
+
+
+class Lengths(State):
+    own: torch.Tensor = scalar(0.0)
+    everyones: torch.Tensor = scalar(0.0)
+
+
+class Normalising(Tuner[Lengths, Step]):
+    """Scales a player's gradient by its own length, and by that of all players' gradients."""
+
+    by_player = True
+
+    def measure(self, w, grad, s, t, scaling, proxes):
+        return [(grad, grad), grad]
+
+    def tune(self, players):
+        for player in players:
+            player.s.own, player.s.everyones = player.measured[0] ** 0.5, player.measured[1]
+
+    def settings(self, s):
+        return {"factor": 1 / (s.own * s.everyones)}
+
+    def apply(self, w, g, s, t, J):
+        g.mul_(t.factor)
+
+
+def test_a_new_tuner_is_told_inner_products_by_player_and_norms_over_all():
+    kind, game = type("Mine", (lib.GDA,), {"tuners": (Normalising(),)}), Game()
+    start, force = game.point, game.operator(game.point)
+    own = torch.cat([part / part.norm() for part in force.split([3, 2])])
+    close(game.play(kind(game.groups(), 0.1), 1), start - 0.1 * own / force.norm())
 
 
 class Sums(State):

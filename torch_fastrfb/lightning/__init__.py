@@ -1,11 +1,8 @@
 """Lightning callbacks, and a GAN module."""
 
-from torch_fastrfb import _moved
 from torch_fastrfb.lightning.gan import GAN
 from torch_fastrfb.lightning.monitor import ConvergenceMonitor
 from torch_fastrfb.lightning.samples import SampleGrid
 from torch_fastrfb.lightning.swap import IterateSwap
 
 __all__ = ["GAN", "ConvergenceMonitor", "IterateSwap", "SampleGrid"]
-
-_moved.serve(__name__)

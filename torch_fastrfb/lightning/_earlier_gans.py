@@ -1,4 +1,4 @@
-"""Opening the GANs that releases up to 0.3 stored.
+"""Opening the GANs that versions up to 0.3 stored.
 
 Such a GAN held the iterate in ``generator``, and its average in a second network, ``average``.
 Today the optimizer keeps the average, and a stored ``generator`` holds it.

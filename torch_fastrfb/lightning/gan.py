@@ -11,14 +11,14 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 from torch.optim import Optimizer
 
-from torch_fastrfb import _compat, _moved
+from torch_fastrfb import _compat
 from torch_fastrfb._checks import count, flag, number
 from torch_fastrfb.lightning import _earlier_gans, overrides, upkeep, weights
 from torch_fastrfb.lightning.methods import optimizer_class, stored_name
 from torch_fastrfb.lightning.seeding import seeded
 from torch_fastrfb.lightning.swap import IterateSwap
 from torch_fastrfb.lightning.turns import PLAYERS, Turns
-from torch_fastrfb.optim._engine.isolation import MEASURING
+from torch_fastrfb.optim._isolation import MEASURING
 from torch_fastrfb.optim.game import paired_groups, player
 
 
@@ -234,4 +234,5 @@ def non_saturating(real_score: Tensor, fake_score: Tensor) -> tuple[Tensor, Tens
     return softplus(-fake_score).mean(), d_loss
 
 
-_moved.serve(__name__)
+def _blend(*_: object) -> None:
+    """Do nothing. The pickle of a GAN from the first release names this function."""

@@ -17,8 +17,8 @@ from torch_fastrfb.lightning.stock import StockMeter
 from torch_fastrfb.lightning.weights import at_iterate, game_optimizers
 from torch_fastrfb.optim import GameOptimizer, game
 from torch_fastrfb.optim._engine import metrics, shards
-from torch_fastrfb.optim._engine.isolation import isolated
 from torch_fastrfb.optim._engine.metrics import ESTIMATE, VELOCITY, Norms
+from torch_fastrfb.optim._isolation import isolated
 
 EXACT, BOUND = "tangent_residual", "tangent_residual_bound"
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from torch_fastrfb import _moved
 from torch_fastrfb.lightning import weights
+from torch_fastrfb.optim._averaging.hooks import Hook
 
 
 class IterateSwap(Callback):
@@ -113,4 +113,5 @@ def _swapping_to_save(trainer: Trainer) -> Iterator[None]:
             vars(trainer)["save_checkpoint"] = replaced
 
 
-_moved.serve(__name__)
+_SaveIterate = Hook
+"""A name that stored pickles hold, for a hook that does nothing once it is unpickled."""

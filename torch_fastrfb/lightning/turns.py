@@ -12,10 +12,10 @@ from torch.optim import Optimizer
 
 from torch_fastrfb import _compat
 from torch_fastrfb.lightning import overrides
-from torch_fastrfb.optim._engine.graph import Graph
-from torch_fastrfb.optim._engine.isolation import MEASURING
-from torch_fastrfb.optim._engine.passes import unconnected
-from torch_fastrfb.optim._engine.routing import route
+from torch_fastrfb.optim._game_loss.graph import Graph
+from torch_fastrfb.optim._game_loss.passes import unconnected
+from torch_fastrfb.optim._game_loss.routing import route
+from torch_fastrfb.optim._isolation import MEASURING
 from torch_fastrfb.optim.game import parameters_of, player
 
 PLAYERS = ("generator", "discriminator")

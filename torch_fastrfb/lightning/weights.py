@@ -13,7 +13,8 @@ from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
 from torch_fastrfb.optim import GameOptimizer
-from torch_fastrfb.optim._averaging import attachment, keys
+from torch_fastrfb.optim._averaging import attachment
+from torch_fastrfb.optim._engine import keys
 
 
 def game_optimizers(trainer: Trainer) -> list[GameOptimizer]:

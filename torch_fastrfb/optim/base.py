@@ -5,7 +5,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self, TypeGuard, TypeVar, overload
+from typing import Any, ClassVar, Self, TypeGuard, TypeVar, overload
 
 import torch
 from torch import Tensor, nn
@@ -15,27 +15,16 @@ from torch_fastrfb import _compat
 from torch_fastrfb._checks import flag, number
 from torch_fastrfb._interrupts import uninterrupted
 from torch_fastrfb.optim import game
-from torch_fastrfb.optim._averaging import pickling
-from torch_fastrfb.optim._averaging.attachment import Settings
+from torch_fastrfb.optim._averaging import attachment, pickling
 from torch_fastrfb.optim._averaging.averager import Averager
-from torch_fastrfb.optim._averaging.parameters import Parameters
-from torch_fastrfb.optim._engine import (
-    capture,
-    checkpoint,
-    halves,
-    metrics,
-    modes,
-    refreshes,
-    routing,
-    shards,
-    steering,
-    stepping,
-    tallies,
-)
-from torch_fastrfb.optim._engine.bucket import TALLY, Bucket, Group, States, started
-from torch_fastrfb.optim._engine.isolation import isolated
-from torch_fastrfb.optim._engine.options import check_group, check_keys, stored_defaults
-from torch_fastrfb.optim._engine.upgrade import upgrade
+from torch_fastrfb.optim._averaging.parameters import Parameters, Since
+from torch_fastrfb.optim._engine import checkpoint, graphs, iterates, metrics, migrations, shards
+from torch_fastrfb.optim._engine.buckets import Bucket, Group, States, started
+from torch_fastrfb.optim._engine.keys import FORMAT, TALLY
+from torch_fastrfb.optim._engine.step import Moved, pass_on_complaint, refresh_if_due, take_step
+from torch_fastrfb.optim._game_loss import routing
+from torch_fastrfb.optim._isolation import isolated
+from torch_fastrfb.optim.options import check_group, check_keys, own_options, stored_defaults
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import S, T
 from torch_fastrfb.prox.base import ProxLike
@@ -63,10 +52,18 @@ class GameOptimizer(Rule[S, T], Optimizer):
             the step. ``lr`` may then be a tensor on that device.
         feasible: take each gradient inside the prox's constraint, at the query point's projection.
             False is the papers' setting, in which the look-ahead may evaluate the loss outside.
-        **options: those of the method's ``scaling``, if it has one.
+        **options: those of the method's ``scaling``, and the method's own. A constructor names its
+            own in its signature, and passes them on to this one with all the rest.
     """
 
-    _partial = False
+    _continues_adam: ClassVar[bool] = False
+    """Whether its iterate can go on from a checkpoint of torch's Adam."""
+    _always_stored: ClassVar[tuple[str, ...]] = ()
+    """Keys that are optional for other methods, but that each checkpoint of this one holds."""
+    _rule: type[Rule]
+    """This optimizer's class, which ``type(self)`` is not within Lightning's wrapper."""
+    _averager: Averager
+    _partial: bool
     """Whether other ranks hold the state of the rest of the model."""
 
     def __init__(
@@ -81,7 +78,11 @@ class GameOptimizer(Rule[S, T], Optimizer):
         feasible: bool = True,
         **options: Any,
     ) -> None:
-        self._build(params, {"lr": lr}, prox, maximize, fused, capturable, feasible, **options)
+        named = own_options(type(self)) - self.scaling.options().keys()
+        own = {name: options.pop(name) for name in list(options) if name in named}
+        self._build(
+            params, {"lr": lr} | own, prox, maximize, fused, capturable, feasible, **options
+        )
 
     def _build(
         self,
@@ -95,26 +96,26 @@ class GameOptimizer(Rule[S, T], Optimizer):
         feasible: bool = True,
         **rest: Any,
     ) -> None:
-        """Initialise, with the method's ``own`` defaults beside the common ones."""
-        fused = False if fused is None else fused
+        """Check the method's ``own`` defaults and all the others, and add the groups."""
+        self._start()
         scaling = {key: rest.get(key, value) for key, value in self.scaling.options().items()}
-        defaults = scaling | own | {"prox": prox, "maximize": maximize, "fused": fused}
-        defaults |= {
-            "capturable": False if capturable is None else capturable,
-            "feasible": feasible,
-        }
+        defaults = scaling | own | {"prox": prox, "maximize": maximize, "feasible": feasible}
+        for name, value in (("fused", fused), ("capturable", capturable)):
+            defaults[name] = False if value is None else value  # torch's optimizers take None
         check_keys(self._rule, rest, defaults, free_form=False)
         defaults = stored_defaults(self._rule, defaults)
         checked: Group = defaults | {"params": []}
         check_group(self._rule, checked, ())
         defaults |= {key: checked[key] for key in defaults.keys() & scaling.keys()}
         Optimizer.__init__(self, params, defaults)
-        self._partial = _compat.inside_zero_redundancy()
 
-    @property
-    def _rule(self) -> type[Rule]:
-        # Lightning's wrapper is a subclass made on the fly, which must not change the name.
-        return type(_compat.unwrapped(self))
+    def _start(self) -> None:
+        """Set up what is not stored, for a new optimizer or an unpickled one."""
+        self._rule, self._partial = type(self), False
+        parameters = Parameters(lambda: self.param_groups, lambda: self._states, self._started)
+        self._averager = Averager(parameters)
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            shards.watch_zero_redundancy()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, or raise ValueError and change nothing if an option is out of range."""
@@ -124,7 +125,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         check_group(self._rule, group, self.param_groups)
         if group["prox"] is None and "feasible" not in (*param_group, *self._always_stored):
             group.pop("feasible", None)  # earlier formats lack it, so it comes with a prox only
-        group.update(training=self.training, method=self._rule.__name__, format=checkpoint.FORMAT)
+        group.update(training=self.training, method=self._rule.__name__, format=FORMAT)
         if self.gradients_per_iteration == 2:
             group["extrapolated"] = False
         self.param_groups.append(group)
@@ -137,7 +138,9 @@ class GameOptimizer(Rule[S, T], Optimizer):
         """Consume the gradient in ``.grad``. A closure is called once, and its value returned."""
         if not self.training:
             raise RuntimeError("step() in eval mode: call train() first, or leave at_iterate()")
-        self._averager.before_step()
+        averaging = attachment.EVERYONE or self._averager.parameters.since is not Since.NOTHING
+        if averaging:
+            self._averager.before_step()
         loss = None
         if closure is not None:
             with torch.enable_grad():
@@ -145,15 +148,20 @@ class GameOptimizer(Rule[S, T], Optimizer):
         self._consume_gradient()
         return loss
 
-    @_compat.never_compiled
+    @_compat.never_compiled  # a user's torch.compile would trace this anew for every step count
     def _consume_gradient(self) -> None:
-        capture.check(self._rule, [self._options(g) for g in self.param_groups], self._states)
+        groups = [self._options(group) for group in self.param_groups]
+        on_cpu = all(param.is_cpu for group in groups for param in group["params"])
+        if not on_cpu or _compat.dispatch_modes():  # else nothing can be recording this step
+            graphs.check(self._rule, groups, self._states)
         with uninterrupted():
-            self._averager.after_step(self._move())
+            self._finish_loading(groups)
+            moved = self._move(groups)
+            if attachment.EVERYONE:
+                self._averager.after_step(moved)
 
-    def _move(self) -> stepping.Moved:
-        upgrade(self._rule, self.param_groups, self.state)
-        return stepping.step(self._rule, self.param_groups, self.state)
+    def _move(self, groups: list[Group]) -> Moved:
+        return take_step(self._rule, groups, self.state)
 
     def refresh(self) -> None:
         """Do the work that a captured step leaves out. Call it after each replay of a graph.
@@ -162,14 +170,14 @@ class GameOptimizer(Rule[S, T], Optimizer):
         device to learn the step count, so it may also be called after every twentieth replay.
         """
         for bucket in self._counted():
-            refreshes.run_if_due(bucket)
+            refresh_if_due(bucket)
 
     def _counted(self) -> list[Bucket]:
         """Return the capturable buckets whose scaling refreshes, with their counts read."""
         states = [state for state in self._states.values() if TALLY in state]
         if not (states and self.scaling._refreshes):
             return []
-        tallies.read(self._rule, states)
+        graphs.read_counts(self._rule, states)
         return [bucket for bucket in self._started(self.param_groups) if bucket.tally is not None]
 
     def keep_average(self, model: nn.Module, *, decay: float | None = None) -> Self:
@@ -188,7 +196,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         """
         self._refuse_partial()
         decay = None if decay is None else number("decay", decay, 0, 1)
-        self._averager.attach(model, Settings(redirects=False, decay=decay))
+        self._averager.attach(model, attachment.Settings(redirects=False, decay=decay))
         return self
 
     def attach(self, model: nn.Module, average: bool = True, *, on_eval: bool = False) -> Self:
@@ -204,7 +212,8 @@ class GameOptimizer(Rule[S, T], Optimizer):
                 so that a script's own validation scores what it saves.
         """
         self._refuse_partial()
-        self._averager.attach(model, Settings(flag("average", average), flag("on_eval", on_eval)))
+        settings = attachment.Settings(flag("average", average), flag("on_eval", on_eval))
+        self._averager.attach(model, settings)
         return self
 
     def detach(self, model: nn.Module) -> None:
@@ -250,7 +259,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
             # A buffer made in inference mode could never be updated.
             with torch.inference_mode(False), torch.no_grad(), uninterrupted():
                 for bucket in self._started([group]):
-                    modes.switch(bucket, mode)
+                    iterates.switch(bucket, mode)
                 group["training"] = bool(mode)
                 shards.forget_copies(group["params"])
 
@@ -273,7 +282,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         groups = self._groups(group)
         found = {param: param.detach() for each in groups for param in each["params"]}
         for bucket in self._started(groups):
-            parts = modes.iterate(bucket).parts
+            parts = iterates.iterate(bucket).parts
             found |= {p: shards.join(z, p) for p, z in zip(bucket.params, parts, strict=True)}
         return found
 
@@ -330,9 +339,9 @@ class GameOptimizer(Rule[S, T], Optimizer):
     def _adapted_by_parameter(self, group: str | None = None) -> dict[Tensor, dict[str, Tensor]]:
         found: dict[Tensor, dict[str, Tensor]] = {}
         for bucket in self._started(self._groups(group)):
-            if bucket.layout.scalars and not bucket.frozen:
-                steering.warn(bucket.rule, s := bucket.state())
-                values = bucket.rule._adapted(s, bucket.last_step())
+            if (tuner := bucket.layout.tuner) and not bucket.frozen:
+                pass_on_complaint(tuner, s := bucket.state())
+                values = tuner.report(s, bucket.last_step())
                 found |= dict.fromkeys(bucket.params, values)
         return found
 
@@ -341,14 +350,14 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
         def encode(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
             stored, own = self._encode(packed)
-            tallies.to_host(self._rule, list(own.values()))
+            graphs.count_on_host(self._rule, list(own.values()))
             pairs = zip(self.param_groups, stored["param_groups"], strict=True)
             places = [zip(live["params"], saved["params"], strict=True) for live, saved in pairs]
             self._averager.export({p: own[i] for place in places for p, i in place if i in own})
             return stored
 
         for bucket in self._counted():
-            refreshes.warn_if_forgotten(bucket)
+            graphs.warn_if_not_refreshed(bucket)
         if any("doubt" in state for state in self._states.values()):
             self._adapted_by_parameter()  # which warns of noise
         with self.register_state_dict_post_hook(encode, prepend=True):
@@ -381,6 +390,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
         def restore(_: Optimizer) -> None:
             self.state, self.param_groups = loaded
+            migrations.on_load(self.param_groups)
             self._averager.loaded()
 
         # The state goes around torch's loader, which would round it to the parameters' dtype.
@@ -408,22 +418,32 @@ class GameOptimizer(Rule[S, T], Optimizer):
             group.setdefault("feasible", True)
         return group
 
-    @property
-    def _averager(self) -> Averager:
-        owner = _compat.unwrapped(self)
-        if "_own_averager" not in vars(owner):  # an unpickled optimizer has none yet
-            parameters = Parameters(
-                lambda: owner.param_groups, lambda: owner._states, owner._started
-            )
-            owner._own_averager = Averager(parameters)
-        return owner._own_averager
-
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | pickling.entries(self._averager)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(pickling.without_entries(state))
-        pickling.resume(self._averager, state)
+        if not hasattr(self, "_averager"):  # torch also calls this when it loads a state_dict()
+            self._start()
+            migrations.on_load(self.param_groups)
+            pickling.resume(self._averager, state)
+
+    def _holds_a_part(self) -> None:
+        """Take note that ZeroRedundancyOptimizer steps this optimizer, or refuse that."""
+        self._partial = True
+        if any(group.get("finds_step") for group in self.param_groups):
+            raise ValueError(
+                "FastRFB needs all parameters to find its steps, and ZeroRedundancyOptimizer gives "
+                "each rank a part; pass lr, or shard with FSDP2 instead"
+            )
+        if self._averager.attachments:
+            self._refuse_partial()
+
+    def _finish_loading(self, groups: list[Group]) -> None:
+        """Complete the load of a state in the one format whose migration needs the parameters."""
+        for group in groups:
+            if group["format"] == 1:
+                migrations.finish_format_1(self._rule, group, self._states)
 
     def _refuse_partial(self) -> None:
         if self._partial:
@@ -438,7 +458,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
     def _started(self, groups: list[Group], among: list[Tensor] | None = None) -> list[Bucket]:
         """Return the buckets of some groups, or of the parameters ``among`` one group's."""
         groups, states = [self._options(group) for group in groups], self._states
-        upgrade(self._rule, groups, states)
+        self._finish_loading(groups)
         return [bucket for group in groups for bucket in started(self._rule, group, states, among)]
 
     def _last_norms(self, group: str | None, *quantities: str) -> dict[str, metrics.Norms]:
@@ -471,7 +491,7 @@ class TwoStepOptimizer(GameOptimizer[S, T]):
         with torch.no_grad():
             for bucket in self._started(self.param_groups):
                 if bucket.halfway:
-                    halves.fix_start(bucket)
+                    iterates.fix_start(bucket)
         for group in self.param_groups:
             group["extrapolated"] = True
         return loss

@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fastrfb import _graphs
+from torch_fastrfb import _compat
 
 
 def on_host(tensor: Tensor) -> bool:
     """Whether reading a tensor's values costs no wait, and spoils no graph."""
-    return tensor.is_cpu and not (torch.compiler.is_compiling() or _graphs.recording())
+    if not tensor.is_cpu or torch.compiler.is_compiling():
+        return False
+    return not (_compat.dispatch_modes() and _compat.is_tracing())
 
 
 def read(value: Tensor) -> Any:

@@ -2,8 +2,6 @@
 
 from typing import Any, TypeVar
 
-from torch_fastrfb import _moved
-
 Kind = TypeVar("Kind", bound=type)
 _optimizers: dict[str, Any] = {}
 
@@ -17,6 +15,3 @@ def register(kind: Kind) -> Kind:
 def optimizers() -> dict[str, Any]:
     """Return the registered classes, in alphabetical order."""
     return dict(sorted(_optimizers.items()))
-
-
-_moved.serve(__name__)

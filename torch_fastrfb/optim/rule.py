@@ -1,31 +1,16 @@
 """What an update rule is, apart from the bookkeeping of an optimizer or a solver."""
 
-import dataclasses
-import functools
-from collections.abc import Sequence
 from typing import Any, ClassVar, Generic
 
-from torch import Tensor
-
-from torch_fastrfb import _moved
-from torch_fastrfb.optim._earlier_rules import EarlierRule
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.scaling import Scaling
-from torch_fastrfb.optim.state import (
-    Field,
-    Options,
-    S,
-    State,
-    Step,
-    T,
-    declared_types,
-    read_settings,
-)
+from torch_fastrfb.optim.state import Options, S, State, Step, T, declared_types, read_settings
+from torch_fastrfb.optim.tuner import Tuner
 from torch_fastrfb.optim.vector import Vector
-from torch_fastrfb.prox.base import Prox, Scalar
+from torch_fastrfb.prox.base import Scalar
 
 
-class Rule(EarlierRule, Generic[S, T]):
+class Rule(Generic[S, T]):
     """The mathematics of a method: a subclass of ``Rule[ItsState, ItsStep]`` with an ``update``.
 
     A rule touches nothing but its arguments, so the same lines serve the ordinary step, the
@@ -39,6 +24,8 @@ class Rule(EarlierRule, Generic[S, T]):
 
     scaling: ClassVar[Scaling] = Scaling()
     """How a gradient becomes the ``g`` of :meth:`update`."""
+    tuners: ClassVar[tuple[Tuner, ...]] = ()
+    """Parts that set some of its numbers as it runs. A group uses the first that is switched on."""
     gradients_per_iteration: ClassVar[int] = 1
     takes_prox: ClassVar[bool] = True
     step_bound: ClassVar[float | None] = None
@@ -48,14 +35,10 @@ class Rule(EarlierRule, Generic[S, T]):
 
     Declare it as ``class Mine(GameOptimizer[...], elementwise=True)``. It is not inherited.
     """
-    _carried: ClassVar[tuple[str, ...]] = ()
-    """Settings in ``t`` whose values the next step sees, each as ``previous_<name>``."""
-    _continues_adam: ClassVar[bool] = False
-    """Whether its iterate can go on from a checkpoint of torch's Adam."""
-    _always_stored: ClassVar[tuple[str, ...]] = ()
-    """Options and buffers that each of its checkpoints holds, though other methods' may not."""
     state_type: ClassVar[type[State]] = State
+    """The first class in the brackets of ``Rule[ItsState, ItsStep]``."""
     step_type: ClassVar[type[Step]] = Step
+    """The second class in those brackets."""
 
     def __init_subclass__(cls, elementwise: bool = False) -> None:
         cls.elementwise = elementwise
@@ -98,7 +81,7 @@ class Rule(EarlierRule, Generic[S, T]):
     @classmethod
     def iterate(cls, halfway: bool) -> str | None:
         """Name the buffer that locates the iterate, or None if the parameters are the iterate."""
-        return "offset" if "offset" in cls.state_type.declared else super().iterate(halfway)
+        return "offset" if "offset" in cls.state_type.declared else None
 
     @classmethod
     def displacement(cls, w: Vector, s: S, t: T) -> Vector:
@@ -106,115 +89,5 @@ class Rule(EarlierRule, Generic[S, T]):
         return vars(s)["d"]
 
     @classmethod
-    def measure(cls, w: Vector, grad: Vector, s: S, t: T) -> list[Vector]:
-        """Return the vectors whose norms, over all players, :meth:`adapt` needs."""
-        return []
-
-    @classmethod
-    def adapt(cls, norms: list[Tensor], s: S, t: T) -> None:
-        """Assign new values to the scalars in ``s``, ahead of :meth:`update`."""
-
-    @classmethod
     def follow_lr(cls, s: S, ratio: Scalar) -> None:
         """Adjust what the ``scaled`` declarations do not cover, when lr changes by ``ratio``."""
-
-    @classmethod
-    def _notices_writes(cls, options: Options) -> bool:
-        """Whether it keeps a copy of the parameters by which to find what the user has written.
-
-        Without that copy a write shifts the point once, which suits a plain method with a fixed
-        step. One that is anchored to a point would slowly undo the write.
-        """
-        fields = cls.state_type.declared.values()
-        anchored = any(field.kind == "point" and field.scaled for field in fields)
-        return anchored or type(cls.scaling) is not Scaling
-
-    @classmethod
-    def _steers(cls, options: Options) -> bool:
-        """Whether the next two take the place of :meth:`measure` and :meth:`adapt`."""
-        return False
-
-    @classmethod
-    def _survey(
-        cls, w: Vector, grad: Vector, s: S, t: T, proxes: Sequence[Prox] | None
-    ) -> list[tuple[Vector, Vector]]:
-        """Return the pairs whose inner products, over each player, :meth:`_steer` needs."""
-        raise NotImplementedError
-
-    @classmethod
-    def _steer(cls, sums: list[list[Any]], states: list[S], steps: list[T]) -> None:
-        """Assign each player's scalars, which are numbers or tensors. Each list is by player."""
-        raise NotImplementedError
-
-    @classmethod
-    def _adapted(cls, s: S, t: T) -> dict[str, Tensor]:
-        """Return what the rule has set for itself and a user may want to watch, by name."""
-        return {}
-
-    @classmethod
-    def _complaint(cls, s: S) -> str | None:
-        """Say what the user should be warned of, if anything. This may wait for the device."""
-        return None
-
-    # What follows is derived from the declarations, and seldom overridden.
-
-    @classmethod
-    def fields(cls, options: Options) -> dict[str, Field]:
-        """Return all the state of a group with these options."""
-        own = cls.scaling.state_type._active(options).items()
-        moments = {name: _unscaled(field) for name, field in own}
-        return super().fields(options) | moments | cls.state_type._active(options)
-
-    @classmethod
-    def step_at(
-        cls,
-        options: Options,
-        k: Any,
-        half: int,
-        lr: Scalar,
-        first: bool,
-        simultaneous: bool = False,
-    ) -> Step:
-        """Gather the ``t`` of one step.
-
-        ``simultaneous`` says whether several players move in it. That goes to a Step class that
-        declares the name, and to an option of that name that is None.
-        """
-        count = (k - 1) * cls.gradients_per_iteration + half + 1
-        sign = -1.0 if options["maximize"] else 1.0
-        common = {"k": k, "first": first, "half": half, "lr": lr, "sign": sign}
-        if "simultaneous" in cls.step_type.declared:
-            common["simultaneous"] = simultaneous
-        if options.get("simultaneous", False) is None:
-            options = options | {"simultaneous": simultaneous}
-        settings = cls.scaling.settings(options, count) | cls.settings(options, count)
-        return cls.step_type(common | settings)
-
-    @classmethod
-    def scale(
-        cls, w: Vector, grad: Vector, s: S, t: T, proxes: Sequence[Prox] | None
-    ) -> tuple[Vector, Sequence[Scalar]]:
-        """Return γF(w) as a new vector, and each tensor's step for its prox."""
-        return cls.scaling.apply(w, grad, s, t, proxes)
-
-    @classmethod
-    def unscale(cls, s: S, t: T, proxes: Sequence[Prox] | None) -> Vector:
-        """Return ``s.r`` in the gradient's units."""
-        return cls.scaling.undo(vars(s)["r"], s, t, proxes)
-
-    @classmethod
-    def advance(cls, w: Vector, grad: Vector, s: S, t: T, proxes: Sequence[Prox] | None) -> None:
-        """Consume one gradient."""
-        g, steps = cls.scale(w, grad, s, t, proxes)
-        # A two-gradient method's iterate passes through the parameters, and is kept from there.
-        resolved = getattr(s, "resolved", None) if cls.gradients_per_iteration == 1 else None
-        cls.update(w, g, s, t, Resolvent(proxes, steps, getattr(s, "xi", None), resolved))
-
-
-@functools.cache
-def _unscaled(field: Field) -> Field:
-    """Return a field that does not follow lr, as a scaling's are in the gradient's units."""
-    return dataclasses.replace(field, scaled=False)
-
-
-_moved.serve(__name__)

@@ -97,7 +97,7 @@ class Scaling(Generic[S, T]):
         """Whether :meth:`_refresh` falls due after step ``done``, and by step ``count``."""
         return False
 
-    def _refresh(self, w: Vector, s: S) -> None:
+    def _refresh(self, w: Vector, s: S, options: Options) -> None:
         """Do the work that only some steps need. It is neither compiled nor captured."""
 
     def _metric(self, s: S, t: T, proxes: Sequence[Prox] | None) -> Vector | None:

@@ -22,6 +22,7 @@ class Field:
     """One entry of a :class:`State`, as :func:`zeros` and the functions after it make them."""
 
     kind: Literal["filled", "point", "scalar", "derived"]
+    """A buffer that starts at ``initial`` or at the parameters, a number, or ``make(source)``."""
     initial: float = 0.0
     scaled: bool = False
     key: str | None = None
@@ -53,7 +54,7 @@ def point(*, scaled: bool = False, when: Condition | None = None) -> Any:
 def scalar(
     initial: float, *, scaled: bool = False, key: str | None = None, when: Condition | None = None
 ) -> Any:
-    """Declare a 0-d tensor that the rule's ``adapt`` maintains. See :func:`zeros`."""
+    """Declare a 0-d tensor that a :class:`Tuner` maintains. See :func:`zeros`."""
     return Field("scalar", initial, scaled, key, when)
 
 
@@ -86,7 +87,7 @@ class State(_Names):
         cls.declared = {k: v for fields in (*inherited, own) for k, v in fields.items()}
 
     @classmethod
-    def _active(cls, options: Options) -> dict[str, Field]:
+    def active(cls, options: Options) -> dict[str, Field]:
         """Return the fields that a group with these options keeps."""
         return {name: f for name, f in cls.declared.items() if f.when is None or f.when(options)}
 
@@ -109,10 +110,14 @@ class Step(_Names):
     """−1 for a maximizing player, else 1."""
 
     declared: ClassVar[tuple[str, ...]] = ()
+    """The settings that a subclass adds."""
+    carried: ClassVar[tuple[str, ...]] = ()
+    """Those whose values the next step sees, because it also declares ``previous_<name>``."""
 
     def __init_subclass__(cls) -> None:
         names = (name for base in cls.__mro__ for name in inspect.get_annotations(base))
         cls.declared = tuple(name for name in names if name not in Step.__annotations__)
+        cls.carried = tuple(name for name in cls.declared if f"previous_{name}" in cls.declared)
 
 
 S = TypeVar("S", bound=State, default=Any)

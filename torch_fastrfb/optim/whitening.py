@@ -16,8 +16,9 @@ from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox.base import Prox, Scalar
 
 _FIRST_REFRESHES = (1, 2, 4, 8)
+"""The steps after which the bases are renewed early, while they are still far off."""
 _COVARIANCE_DECAY = 0.95
-"""For each step."""
+"""The share of the covariances that is kept from one step to the next."""
 _LARGEST_RISE, _LARGEST_NORM = 1e3, 1e16
 """A gradient is cut to so many times the length of the recent ones, and to this length."""
 _AT_REST = 1e-3
@@ -105,10 +106,10 @@ class _Whitening(Adam):
         regular = count // self._period(options) > done // self._period(options)
         return _unconstrained(options) and (early or regular)
 
-    def _refresh(self, w: Vector, s: Any) -> None:
+    def _refresh(self, w: Vector, s: Any, options: Options) -> None:
         frames = Frames(Vector(w._gather(w)), s.bases)
         frames.refresh(s.covariances, s.rotated_sq)
-        if hasattr(s, "rotated_avg"):
+        if "rotated_avg" in self.state_type.active(options):
             s.rotated_avg.copy_(frames.rotate(Vector(w._gather(s.exp_avg))))
 
 
@@ -137,9 +138,9 @@ class Soap(_Whitening, Scaling[RotatedMoments, SoapStep]):
     far to go in. So Adam's step is added until it could have moved the layer by ``patience`` times
     its own size. It comes in gradually, because at a high lr it would saturate a softmax for good.
 
-    A gradient's other sides are whitened before it enters a side's covariance, as in KL-Shampoo
-    (Lin et al., 2025). An entry whose gradient is masked comes to rest with its momentum. A prox
-    needs a step for each coordinate, so a group that has one takes Adam's step alone.
+    A gradient's other sides are whitened before it enters a side's covariance, which is the idea of
+    KL-Shampoo (Lin et al., 2025). An entry whose gradient is masked comes to rest with its
+    momentum. A prox needs a step for each coordinate, so a group with one takes Adam's step alone.
 
     Args:
         betas, eps, weight_decay, decoupled_weight_decay: as in :class:`Adam`.
@@ -200,7 +201,7 @@ class Soap(_Whitening, Scaling[RotatedMoments, SoapStep]):
 
 @dataclass(frozen=True)
 class FirstSoap(_Whitening, Scaling[Eigenbases, SoapStep]):
-    """The step of ``ReflectedSOAP``, which is :class:`Soap`'s with a fixed, earlier recipe.
+    """The step of ``ReflectedSOAP``, which is :class:`Soap`'s with a fixed, simpler recipe.
 
     Adam's step is there from the start. Every gradient enters the covariances as it is, and only
     an entry that has never had a gradient stays where it is.

@@ -193,3 +193,7 @@ def saved_generator(checkpoint: dict[str, Any]) -> nn.Module:
     network.load_state_dict({name: weights[f"generator.{name}"] for name in network.state_dict()})
     earlier_runs.mend_statistics(network, checkpoint)
     return network.eval().requires_grad_(False)
+
+
+DCGAN = ImageGAN
+"""The name of that class in some stored pickles."""

@@ -11,21 +11,21 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook
 
 from torch_fastrfb import _compat, _graphs
-from torch_fastrfb.optim._averaging import copies, hooks, keys
+from torch_fastrfb.optim._averaging import copies, hooks
 from torch_fastrfb.optim._averaging.buffers import Buffers
 from torch_fastrfb.optim._averaging.hooks import Hook, Sentinels
 from torch_fastrfb.optim._averaging.machine import NOTHING_NEW, Event
 from torch_fastrfb.optim._averaging.parameters import Parameters, Since
 from torch_fastrfb.optim._averaging.read_only import read_only_copy
 from torch_fastrfb.optim._averaging.taps import Taps
-from torch_fastrfb.optim._engine import modes, shards
-from torch_fastrfb.optim._engine.stepping import Moved
+from torch_fastrfb.optim._engine import iterates, keys, shards
+from torch_fastrfb.optim._engine.step import Moved
 from torch_fastrfb.optim.rule import Rule
 
 Model = TypeVar("Model", bound=nn.Module)
 _MOST_TURNS = 10
 """Another optimizer that steps more often than this in a row has taken the training over."""
-_everyone: weakref.WeakKeyDictionary["Attachment", None] = weakref.WeakKeyDictionary()
+EVERYONE: weakref.WeakKeyDictionary["Attachment", None] = weakref.WeakKeyDictionary()
 """All attachments, oldest first. Each lives as long as its model or its optimizer."""
 
 
@@ -62,7 +62,7 @@ def averaged_copy(model: Model) -> Model:
 
 def everyone() -> list["Attachment"]:
     """Return all attachments."""
-    return list(_everyone)
+    return list(EVERYONE)
 
 
 def of(model: nn.Module) -> list["Attachment"]:
@@ -105,7 +105,7 @@ class Attachment:
         self._until_training_call = Sentinels(self._resume_if_training)
         self._others_turns = 0
         self._saved: dict[Tensor, tuple[str, Callable[[], Tensor | None]]] = {}
-        _everyone[self] = None
+        EVERYONE[self] = None
         _watch_other_libraries()
         parameters.attachments.append(self)
         self._look_around()
@@ -203,7 +203,7 @@ class Attachment:
 
     def remove(self) -> None:
         """Take the hooks off the model."""
-        del _everyone[self]
+        del EVERYONE[self]
         self.parameters.attachments.remove(self)
         for hooked in (self._taps, self._until_train, self._until_training_call):
             hooked.remove()
@@ -248,7 +248,7 @@ class Attachment:
         if self._others_turns <= _MOST_TURNS and self.parameters.since is Since.NOTHING:
             for bucket in self.parameters.buckets(self.params):
                 bucket.read()
-                modes.adopt_writes(bucket, average=False)
+                iterates.adopt_writes(bucket, average=False)
             self.buffers.remember()
 
     @torch.no_grad()
@@ -400,7 +400,7 @@ def _watch_other_libraries() -> None:
 
     @_compat.never_compiled
     def after_step(optimizer: Optimizer, *_: Any) -> None:
-        if _everyone and not isinstance(optimizer, Rule):
+        if EVERYONE and not isinstance(optimizer, Rule):
             groups = optimizer.param_groups
             stepped = {p for group in groups for p in group["params"] if p.grad is not None}
             for each in everyone():

@@ -7,13 +7,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_fastrfb import _compat, _graphs
-from torch_fastrfb.optim._averaging import attachment, keys, loans
+from torch_fastrfb.optim._averaging import attachment, loans
 from torch_fastrfb.optim._averaging.attachment import Attachment, Settings
 from torch_fastrfb.optim._averaging.machine import ANYTHING, Event, Live
 from torch_fastrfb.optim._averaging.parameters import Parameters, Since
-from torch_fastrfb.optim._engine import capture
-from torch_fastrfb.optim._engine.bucket import TALLY
-from torch_fastrfb.optim._engine.stepping import Moved
+from torch_fastrfb.optim._engine import graphs, keys
+from torch_fastrfb.optim._engine.keys import TALLY
+from torch_fastrfb.optim._engine.step import Moved
 
 
 class Averager:
@@ -99,7 +99,7 @@ class Averager:
         """Free the averages of models that are no longer attached."""
         for param, state in self.parameters.states().items():
             if param not in attached:
-                for key in list(filter(keys.is_ours, state)):
+                for key in list(filter(keys.is_the_averages, state)):
                     del state[key]
 
     def _refuse_unready(self) -> None:
@@ -111,7 +111,7 @@ class Averager:
             aside = any(self.parameters.where(param) is Live.ASIDE for param in each.params)
             if aside or not clocked or (each.settings.average and not begun):
                 raise RuntimeError(
-                    f"the attached model is not ready for a capture; {capture.WARM_UP}"
+                    f"the attached model is not ready for a capture; {graphs.WARM_UP}"
                 )
 
     @_compat.never_compiled

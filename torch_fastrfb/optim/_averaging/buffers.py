@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_fastrfb import _compat, _graphs
-from torch_fastrfb.optim._averaging import keys
 from torch_fastrfb.optim._averaging.machine import Event, Live, Slots
+from torch_fastrfb.optim._engine import keys
 
 
 class Layer:

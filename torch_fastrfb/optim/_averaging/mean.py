@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.optim import numbers
-from torch_fastrfb.optim._averaging.keys import AVERAGE, NONZERO
-from torch_fastrfb.optim._engine import modes, shards
-from torch_fastrfb.optim._engine.bucket import Bucket
+from torch_fastrfb.optim._engine import iterates, shards
+from torch_fastrfb.optim._engine.buckets import Bucket
+from torch_fastrfb.optim._engine.keys import AVERAGE, NONZERO
 from torch_fastrfb.optim.vector import Vector, assign
 from torch_fastrfb.prox.base import Indicator, Scalar, as_prox
 
@@ -35,10 +35,10 @@ def update(buckets: list[Bucket], weight: Scalar) -> None:
     """Move the averages towards the iterates that a step has just reached, if all are finite."""
     if not buckets:
         return
-    iterates = [modes.just_reached(bucket) for bucket in buckets]
-    norms = [norm for z in iterates for norm in z.norms()]
+    reached = [iterates.just_reached(bucket) for bucket in buckets]
+    norms = [norm for z in reached for norm in z.norms()]
     finite = numbers.read(shards.total(norms, norms[0].device).isfinite())
-    for bucket, z in zip(buckets, iterates, strict=True):
+    for bucket, z in zip(buckets, reached, strict=True):
         if not bucket.has(AVERAGE):
             bucket.keep(AVERAGE, z)
         elif isinstance(finite, Tensor):  # the host must not read it

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.optim._averaging import mean
-from torch_fastrfb.optim._averaging.keys import AVERAGE, CLOCK, LIVE, NONZERO
 from torch_fastrfb.optim._averaging.machine import Event, Live, Slots
-from torch_fastrfb.optim._engine import modes, shards
-from torch_fastrfb.optim._engine.bucket import TALLY, Bucket, Group, States
+from torch_fastrfb.optim._engine import iterates, shards
+from torch_fastrfb.optim._engine.buckets import Bucket, Group, States
 from torch_fastrfb.optim._engine.driver import working_dtype
+from torch_fastrfb.optim._engine.keys import AVERAGE, CLOCK, LIVE, NONZERO, TALLY
 from torch_fastrfb.optim.vector import Vector
 
 
@@ -130,7 +130,7 @@ class Parameters(Slots[Tensor]):
         for bucket in buckets:
             if not (bucket.has("left") and all(param in moved for param in bucket.params)):
                 bucket.read()
-                modes.adopt_writes(bucket)  # as its own step would have
+                iterates.adopt_writes(bucket)  # as its own step would have
                 bucket.keep("left", bucket.w)
             for state in bucket.states:
                 state[CLOCK] = k
@@ -195,7 +195,7 @@ class Parameters(Slots[Tensor]):
     def start_from_model(self, slots: list[Tensor]) -> None:
         for each in (self, *self.partners):
             for bucket in each.buckets(slots):
-                modes.come_to_rest(bucket)
+                iterates.come_to_rest(bucket)
         for bucket in self.buckets(slots):
             if bucket.has(AVERAGE):
                 bucket.buffer(AVERAGE).copy_(bucket.visible)
@@ -204,7 +204,7 @@ class Parameters(Slots[Tensor]):
 
 
 def _shown(bucket: Bucket) -> Vector:
-    return modes.average(bucket) if bucket.has(AVERAGE) else modes.iterate(bucket)
+    return iterates.average(bucket) if bucket.has(AVERAGE) else iterates.iterate(bucket)
 
 
 def _equal(param: Tensor, value: Tensor) -> bool:

@@ -11,9 +11,10 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_fastrfb.optim._averaging import hooks, keys
+from torch_fastrfb.optim._averaging import hooks
 from torch_fastrfb.optim._averaging.attachment import Settings
 from torch_fastrfb.optim._averaging.averager import Averager
+from torch_fastrfb.optim._engine import keys
 
 _ENTRY = "attached"
 
@@ -71,7 +72,7 @@ class _Attached:
         states = {param: dict(state) for param, state in self.averager.parameters.states().items()}
         self.averager.export(states)
         own = {
-            param: {key: value for key, value in state.items() if keys.is_ours(key)}
+            param: {key: value for key, value in state.items() if keys.is_the_averages(key)}
             for param, state in states.items()
         }
         models = [

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch_fastrfb import _compat
 from torch_fastrfb.optim._averaging.buffers import Layer
 from torch_fastrfb.optim._averaging.traces import traceless
-from torch_fastrfb.optim._engine.isolation import forked_randomness
+from torch_fastrfb.optim._isolation import forked_randomness
 
 _POWER_ITERATIONS = 5
 
@@ -62,7 +62,11 @@ def measure(
     A layer starts from its shown values, which then keep a weight of 1 − ``momentum``.
     """
     modules, device, updated = list(module.modules()), device_of(module), set()
-    with traceless(modules, skipped_hooks) as stack, forked_randomness([device]), _compat.eagerly():
+    with (
+        traceless(modules, skipped_hooks) as stack,
+        forked_randomness([device]),
+        torch.compiler.set_stance("force_eager"),
+    ):
         stack.enter_context(_compat.ungraphed(modules))
         for layer in layers:
             if layer.shown:

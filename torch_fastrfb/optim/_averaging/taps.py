@@ -19,7 +19,7 @@ from torch_fastrfb.optim._averaging.buffers import Buffers, Layer
 from torch_fastrfb.optim._averaging.hooks import Hook
 from torch_fastrfb.optim._averaging.replay import Call
 from torch_fastrfb.optim._averaging.traces import Observers, is_the_users
-from torch_fastrfb.optim._engine.isolation import MEASURING
+from torch_fastrfb.optim._isolation import MEASURING
 
 _MOST_CALLS, _MOST_UNSEEN = 4, 50
 _MOST_FAILURES = 3

@@ -1,8 +1,4 @@
-"""The stored form of an optimizer: writing it, and checking it before anything is loaded.
-
-The method and the format version are kept in every group, because ``torch.distributed.checkpoint``
-drops any other top-level key.
-"""
+"""The stored form of an optimizer: writing it, and checking it before anything is loaded."""
 
 import copy
 import functools
@@ -12,19 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fastrfb.optim._averaging import keys
-from torch_fastrfb.optim._engine import tallies
-from torch_fastrfb.optim._engine.bucket import Group, Layout
-from torch_fastrfb.optim._engine.driver import create, scalar_dtype, working_dtype
-from torch_fastrfb.optim._engine.metrics import GRADIENT_NORM
-from torch_fastrfb.optim._engine.options import check_group
+from torch_fastrfb.optim._engine import graphs, keys, migrations
+from torch_fastrfb.optim._engine.buckets import Group, Layout
+from torch_fastrfb.optim._engine.driver import scalar_dtype, working_dtype
+from torch_fastrfb.optim._engine.keys import FORMAT, GRADIENT_NORM
+from torch_fastrfb.optim.options import check_group
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import Field
 from torch_fastrfb.prox import _stored
-
-FORMAT = 5
-_TORCHS_OWN = ("amsgrad", "capturable", "differentiable", "foreach", "fused")
-_OFF_IF_ABSENT = ("decoupled_weight_decay", "finds_step", "reflection")
 
 
 def plain(value: Any) -> Any:
@@ -56,8 +47,8 @@ def decode(
 ) -> tuple[list[Group], dict[Tensor, dict[str, Any]]]:
     """Return the groups and a copy of the state, or raise ValueError if they do not fit."""
     check_form(stored)
-    if rule._continues_adam and all(map(_is_adams, stored["param_groups"])):
-        stored = _from_adam(rule, stored, live_groups)
+    if migrations.continues_adam(rule, stored):
+        stored = migrations.from_adam(rule, stored, [*map(encode_group, live_groups)])
     for saved in stored["param_groups"]:
         if saved.get("method") not in _names(rule):
             raise ValueError(
@@ -85,11 +76,7 @@ def decode(
         # Whether to compile or to capture is a property of this process, not of the run.
         own: Group = {key: live[key] for key in ("params", "fused", "capturable") if key in live}
         own["method"] = rule.__name__
-        # An option that the stored group lacks keeps its value, unless its absence means "off".
-        kept = {key: live[key] for key in live if key not in _OFF_IF_ABSENT}
-        if saved.get("prox") is not None:
-            kept["feasible"] = False
-        group = kept | copy.deepcopy(saved) | own
+        group = migrations.completed(copy.deepcopy(saved), live) | own
         if group["prox"] is not None:
             group["prox"] = _stored.decode(group["prox"], live["prox"])
         check_group(rule, group, ())
@@ -98,31 +85,9 @@ def decode(
             if stored["state"].get(index):
                 states[param] = state = _decode_state(layout, param, stored["state"][index])
                 if group.get("capturable") and state["step"]:
-                    tallies.to_device(rule, param, state)
+                    graphs.count_on_device(rule, param, state)
         groups.append(group)
     return groups, states
-
-
-def _is_adams(group: Group) -> bool:
-    return "method" not in group and {"betas", "amsgrad"} <= group.keys()
-
-
-def _from_adam(rule: type[Rule], stored: dict[str, Any], live_groups: list[Group]) -> Group:
-    """Rewrite Adam's or AdamW's state as that of a rule with its moments and no other memory."""
-    groups, states = list(stored["param_groups"]), {}
-    for place, (saved, live) in enumerate(zip(groups, live_groups, strict=False)):
-        if saved["amsgrad"]:
-            raise ValueError("it uses amsgrad; load it into Reflected(torch.optim.Adam(...))")
-        group = encode_group(live) | {k: v for k, v in saved.items() if k not in _TORCHS_OWN}
-        groups[place] = group = group | {"training": True, "format": FORMAT}
-        group["maximize"] = bool(group["maximize"])
-        fields = {name: field for name, field in rule.fields(group).items() if not field.source}
-        for index, param in zip(saved["params"], live["params"], strict=False):
-            if moments := stored["state"].get(index):
-                state = {name: create(field, param.detach()) for name, field in fields.items()}
-                state |= {name: moments[name] for name in moments.keys() & {"step", *fields}}
-                states[index] = state | {"lr": float(group["lr"]) or 1.0}  # there is none to scale
-    return {"state": states, "param_groups": groups}
 
 
 def _names(rule: type[Rule]) -> list[str]:
@@ -138,7 +103,8 @@ def _names(rule: type[Rule]) -> list[str]:
 
 def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[str, Any]:
     """Check one parameter's stored state, and copy it to that parameter's device."""
-    required = [layout.keys[name] for name in layout.rule.points + layout.rule.differences]
+    declared = layout.rule.state_type.declared.items()
+    required = [field.key or name for name, field in declared if field.when is None]
     if missing := {"step", "lr", *required} - saved.keys():
         raise ValueError(f"a parameter's state lacks {sorted(missing)}")
     scalars = [layout.keys[name] for name in layout.scalars]

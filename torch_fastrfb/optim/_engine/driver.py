@@ -1,5 +1,11 @@
-"""The one driver of a rule. ``step()`` and ``solve`` both create state and advance it here."""
+"""The one driver of a rule. ``step()`` and ``solve`` both create state and advance it here.
 
+:func:`consume` takes one gradient. It lets the rule's tuner set its scalars from all blocks of
+tensors together, and then has each block call :func:`advance`, which ends in the rule's ``update``.
+"""
+
+import dataclasses
+import functools
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -8,32 +14,56 @@ import torch
 from torch import Tensor
 
 from torch_fastrfb.optim import numbers
-from torch_fastrfb.optim._engine import shards, steering, writes
-from torch_fastrfb.optim.resolvent import projected
+from torch_fastrfb.optim._engine import shards, writes
+from torch_fastrfb.optim.resolvent import Resolvent, projected
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import Field, Options, State, Step
+from torch_fastrfb.optim.tuner import Player, Question, Tuner
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox.base import Prox, Scalar
 
+# What a rule needs, given its options
+
 XI = {"xi": Field("filled", math.inf)}
-"""The prox's last subgradient. Until one is known, the only valid residual bound is infinite."""
+"""Until a subgradient is known, the only valid bound on the residual is infinite."""
 RESOLVED = {"resolved": Field("point")}
-"""The prox's last output. It is the iterate, which w − offset would miss by a rounding error."""
 EXCESS = {"excess": Field("filled")}
-"""With ``feasible``: the rule's query point less its projection, which the parameters hold."""
 LEFT = {"left": Field("point")}
-"""What the last step left in the parameters; see ``writes``."""
+"""These four buffers are the engine's own, and ``keys`` says what they hold."""
+
+
+def tuner_of(rule: type[Rule], options: Options) -> Tuner | None:
+    """Return the first of a rule's tuners that these options switch on."""
+    for tuner in rule.tuners:
+        value = True if tuner.when is None else options.get(tuner.when)
+        if value if tuner.equals is None else value == tuner.equals:
+            return tuner
+    return None
+
+
+def fields_of(rule: type[Rule], options: Options) -> dict[str, Field]:
+    """Return the state of a rule, of its scaling and of its tuner, under these options."""
+    moments = rule.scaling.state_type.active(options)
+    fields = {name: _unscaled(field) for name, field in moments.items()}
+    fields |= rule.state_type.active(options)
+    tuner = tuner_of(rule, options)
+    return fields if tuner is None else fields | tuner.state_type.active(options)
+
+
+@functools.cache
+def _unscaled(field: Field) -> Field:
+    """Return a field that does not follow lr, as a scaling's are in the gradient's units."""
+    return dataclasses.replace(field, scaled=False)
 
 
 def needs_resolved(rule: type[Rule]) -> bool:
     """Whether the iterate of ``rule`` is ever known only relative to the parameters."""
-    halves = range(rule.gradients_per_iteration)
-    return any(rule.iterate(bool(half)) in ("offset", "start") for half in halves)
+    return any(rule.iterate(bool(half)) for half in range(rule.gradients_per_iteration))
 
 
 def leaves_the_set(rule: type[Rule], halfway: bool) -> bool:
     """Whether the query point of ``rule`` may be no output of its prox."""
-    return rule.iterate(halfway) not in (None, "start")
+    return rule.iterate(halfway) == "offset"
 
 
 def working_dtype(param: Tensor) -> torch.dtype:
@@ -57,19 +87,32 @@ def create(field: Field, param: Tensor) -> Tensor:
     return torch.full_like(param, field.initial, dtype=working_dtype(param))
 
 
-class Changes(NamedTuple):
-    """What a step does to the parameters and the state, apart from the rule."""
+# One gradient
 
-    scaled: tuple[str, ...] = ()
-    """The fields that are proportional to lr."""
-    written: tuple[str, ...] = ()
-    """The differences to which the rule for writes is still to be applied."""
-    lr_ratio: Scalar | None = None
-    """The new lr over the old one."""
-    decay: Scalar | None = None
-    """The share of the parameters that decoupled weight decay leaves."""
-    extrapolated: bool = True
-    """Whether ``start`` is a point between the halves of an iteration, rather than w − start."""
+
+def step_at(
+    rule: type[Rule],
+    options: Options,
+    k: Any,
+    half: int,
+    lr: Scalar,
+    first: bool,
+    simultaneous: bool = False,
+) -> Step:
+    """Gather the ``t`` of one step.
+
+    ``simultaneous`` says whether several players move in it. That goes to a Step class that
+    declares the name, and to an option of that name that is None.
+    """
+    count = (k - 1) * rule.gradients_per_iteration + half + 1
+    sign = -1.0 if options["maximize"] else 1.0
+    common = {"k": k, "first": first, "half": half, "lr": lr, "sign": sign}
+    if "simultaneous" in rule.step_type.declared:
+        common["simultaneous"] = simultaneous
+    if options.get("simultaneous", False) is None:
+        options = options | {"simultaneous": simultaneous}
+    settings = rule.scaling.settings(options, count) | rule.settings(options, count)
+    return rule.step_type(common | settings)
 
 
 def decay(rule: type[Rule], options: Options, t: Step) -> Scalar | None:
@@ -80,38 +123,54 @@ def decay(rule: type[Rule], options: Options, t: Step) -> Scalar | None:
     return None
 
 
+class Plan(NamedTuple):
+    """What :func:`advance` is to do around the rule's update."""
+
+    tuner: Tuner | None = None
+    buffers: tuple[str, ...] = ()
+    """Which of the engine's own four buffers the state has, and the step must maintain."""
+    written: tuple[str, ...] = ()
+    """The differences to which the rule for writes is still to be applied."""
+    scaled: tuple[tuple[str, Any], ...] = ()
+    """The name and the kind of each field that is proportional to lr."""
+    lr_ratio: Scalar | None = None
+    """The new lr over the old one, unless the state has followed it already."""
+    decay: Scalar | None = None
+    """The share of the parameters that decoupled weight decay leaves."""
+    extrapolated: bool = True
+    """Whether ``start`` is a point between the halves of an iteration, rather than w − start."""
+
+
+def engines_buffers(s: State) -> tuple[str, ...]:
+    """Return :attr:`Plan.buffers` for a state."""
+    return tuple([name for name in (*XI, *RESOLVED, *EXCESS, *LEFT) if hasattr(s, name)])
+
+
 class Block:
     """Tensors that a rule moves together, with all that it needs for one gradient."""
 
+    proxes: Sequence[Prox] | None
+    player: Hashable = None
+    seniority = 0
+    """How many steps these tensors have taken."""
+    sharded = False
+
     def __init__(
-        self,
-        rule: type[Rule],
-        w: Vector,
-        s: State,
-        t: Step,
-        changes: Changes,
-        scalars: Sequence[str],
-        params: Sequence[Tensor],
-        options: Options,
+        self, rule: type[Rule], w: Vector, s: State, t: Step, plan: Plan, params: Sequence[Tensor]
     ) -> None:
-        self.rule, self.w, self.s, self.t, self.changes = rule, w, s, t, changes
-        self.scalars, self.params, self.steers = scalars, params, rule._steers(options)
-        self.player: Hashable = None
-        self.seniority = 0
-        self.proxes: Sequence[Prox] | None
+        self.rule, self.w, self.s, self.t, self.plan, self.params = rule, w, s, t, plan, params
 
-    def gradient(self) -> Vector:
-        """Return F(w), or −F(w) for a maximizing player."""
+    def gradient(self, true: bool = False) -> Vector:
+        """Return F(w), or −F(w) for a maximizing player.
+
+        ``Reflected`` puts its inner optimizer's step in place of that, unless it must be ``true``.
+        """
         raise NotImplementedError
-
-    def survey(self) -> list[tuple[Vector, Vector]]:
-        """Return the pairs whose inner products steer the player."""
-        return self.rule._survey(self.w, self.gradient(), self.s, self.t, self.proxes)
 
     def follow_lr(self) -> None:
         """Do :func:`follow_lr` now, and not within :meth:`advance`."""
-        follow_lr(self.rule, self.w, self.s, self.t, self.changes)
-        self.changes = self.changes._replace(lr_ratio=None)
+        follow_lr(self.rule, self.w, self.s, self.t, self.plan)
+        self.plan = self.plan._replace(lr_ratio=None)
 
     def advance(self) -> None:
         """Call :func:`advance` in the way that suits these tensors."""
@@ -119,29 +178,21 @@ class Block:
 
 
 def consume(blocks: Sequence[Block]) -> None:
-    """Take one gradient: set the rule's scalars from all blocks together, then advance each."""
-    adaptive = [block for block in blocks if block.scalars]
-    if steered := [block for block in adaptive if block.steers]:
-        steering.steer(steered)  # while w is still where the gradient was taken
-    for block in adaptive:
-        block.follow_lr()
-    if others := [block for block in adaptive if not block.steers]:
-        _adapt(others)
+    """Take one gradient: tune all blocks together, and then advance each."""
+    tuned: dict[Tuner, list[Block]] = {}
+    for block in blocks:
+        if block.plan.tuner is not None:
+            tuned.setdefault(block.plan.tuner, []).append(block)
+    for tuner, own in tuned.items():
+        if tuner.by_player:
+            _tune_players(tuner, own)  # while w is still where the gradient was taken
+        for block in own:
+            block.follow_lr()
+        if not tuner.by_player:
+            answers = _measure(tuner, [[block] for block in own])
+            tuner.tune([Player(b.s, b.t, found) for b, found in zip(own, answers, strict=True)])
     for block in blocks:
         block.advance()
-
-
-def _adapt(adaptive: Sequence[Block]) -> None:
-    """Give ``adapt`` the norms, over all blocks and ranks, of what ``measure`` returns."""
-    measured = []
-    for block in adaptive:
-        vectors = block.rule.measure(block.w, block.gradient(), block.s, block.t)
-        measured.append([vector.norms() for vector in vectors])
-    params = [param for block in adaptive for param in block.params]
-    columns = [[n for norms in column for n in norms] for column in zip(*measured, strict=True)]
-    totals = [shards.total(column, params[0].device) for column in shards.whole(columns, params)]
-    for block in adaptive:
-        block.rule.adapt([norm.to(block.params[0].device) for norm in totals], block.s, block.t)
 
 
 def advance(
@@ -151,30 +202,42 @@ def advance(
     s: Any,
     t: Step,
     proxes: Sequence[Prox] | None,
-    changes: Changes,
+    plan: Plan,
 ) -> None:
     """Run the rule on one block. All of this is compiled under ``fused=True``."""
     halfway, halves = t.half == 1, rule.gradients_per_iteration == 2
-    if changes.written:
-        writes.adopt(w, s.left, [getattr(s, name) for name in changes.written])
-    if hasattr(s, "excess") and leaves_the_set(rule, halfway):
+    confined, resolves = "excess" in plan.buffers, "resolved" in plan.buffers
+
+    # Bring the parameters and the state into the form in which the rule left them.
+    if plan.written:
+        writes.adopt(w, s.left, [getattr(s, name) for name in plan.written])
+    if confined and leaves_the_set(rule, halfway):
         w.add_(s.excess)
-    if halfway and not changes.extrapolated:
+    if halfway and not plan.extrapolated:
         flip(s.start, w)
-    if halves and hasattr(s, "resolved") and rule.iterate(halfway) is None:
-        s.resolved.copy_(w)
-    follow_lr(rule, w, s, t, changes)
-    if changes.decay is not None:
-        w.mul_(changes.decay)  # w ← (1 − γλ)·w
+    if halves and resolves and rule.iterate(halfway) is None:
+        s.resolved.copy_(w)  # a two-gradient method's iterate passes through the parameters
+    follow_lr(rule, w, s, t, plan)
+    if plan.decay is not None:
+        w.mul_(plan.decay)  # w ← (1 − γλ)·w
         if halfway:
-            s.start.mul_(changes.decay)
-    rule.advance(w, grad, s, t, proxes)
-    if halves and not halfway and not changes.extrapolated:
+            s.start.mul_(plan.decay)
+
+    g, steps = rule.scaling.apply(w, grad, s, t, proxes)
+    xi = s.xi if "xi" in plan.buffers else None
+    J = Resolvent(proxes, steps, xi, s.resolved if resolves and not halves else None)
+    if plan.tuner is not None:
+        apply_settings(plan.tuner, s, t)
+        plan.tuner.apply(w, g, s, t, J)
+    rule.update(w, g, s, t, J)
+
+    # Bring them into the form in which they wait for the next gradient.
+    if halves and not halfway and not plan.extrapolated:
         flip(s.start, w)
-    if hasattr(s, "excess") and proxes and leaves_the_set(rule, halves and not halfway):
+    if confined and proxes and leaves_the_set(rule, halves and not halfway):
         s.excess.copy_(w)
         s.excess.sub_(w.copy_(projected(proxes, w)))
-    if hasattr(s, "left"):
+    if "left" in plan.buffers:
         s.left.copy_(w)
 
 
@@ -183,19 +246,102 @@ def flip(start: Vector, w: Vector) -> None:
     start.mul_(-1.0).add_(w)
 
 
-def follow_lr(rule: type[Rule], w: Vector, s: Any, t: Step, changes: Changes) -> None:
+def follow_lr(rule: type[Rule], w: Vector, s: Any, t: Step, plan: Plan) -> None:
     """Put what the rule remembers in the units of the new lr. The iterate stays where it is."""
-    ratio = changes.lr_ratio
+    ratio = plan.lr_ratio
     if ratio is None:
         return
-    if "offset" in changes.scaled and rule.iterate(t.half == 1) == "offset":
+    if ("offset", "filled") in plan.scaled and rule.iterate(t.half == 1) == "offset":
         w.add_(s.offset, ratio - 1)  # w ← z + ρ·offset
-    for name in changes.scaled:
+    for name, kind in plan.scaled:
         value = getattr(s, name)
-        if rule.state_type.declared[name].kind == "point":
+        if kind == "point":
             value.lerp_(w, 1 - numbers.clip(ratio, high=1.0))  # a rise would push it outwards
-        elif isinstance(value, Vector):
-            value.mul_(ratio)
-        else:
+        elif kind == "scalar":
             setattr(s, name, value * ratio)
+        else:
+            value.mul_(ratio)
     rule.follow_lr(s, ratio)
+
+
+# Tuning
+
+
+def apply_settings(tuner: Tuner, s: State, t: Step) -> None:
+    """Put in ``t`` what the tuner has found."""
+    for name, value in tuner.settings(s).items():
+        setattr(t, name, value)
+
+
+def _tune_players(tuner: Tuner, blocks: list[Block]) -> None:
+    """Let the tuner set each player's scalars, and give those to all of the player's tensors.
+
+    On a CPU it works on Python's numbers, which are far quicker than tensors of one entry.
+    """
+    by_player: dict[Hashable, list[Block]] = {}
+    for block in blocks:
+        by_player.setdefault(block.player, []).append(block)
+    teams = sorted(by_player.values(), key=lambda team: -max(block.seniority for block in team))
+    leaders = [max(team, key=lambda block: block.seniority) for team in teams]
+    names = [name for name, field in tuner.state_type.declared.items() if field.kind == "scalar"]
+    device = leaders[0].params[0].device
+    on_host = numbers.on_host(leaders[0].w.parts[0])
+    players: list[Player[Any, Any]] = []
+    for leader, measured in zip(leaders, _measure(tuner, teams), strict=True):
+        scalars = {name: getattr(leader.s, name) for name in names}
+        values = {n: value.item() if on_host else value.to(device) for n, value in scalars.items()}
+        players.append(Player(tuner.state_type(values), leader.t, measured))
+    tuner.tune(players)
+    for team, player in zip(teams, players, strict=True):
+        for block in team:
+            for name, value in vars(player.s).items():
+                if on_host:
+                    getattr(block.s, name).fill_(value)
+                else:
+                    setattr(block.s, name, value.to(block.params[0].device, copy=True))
+
+
+def _measure(tuner: Tuner, teams: list[list[Block]]) -> list[list[Any]]:
+    """Answer the tuner's questions for each team of blocks, summing over tensors and ranks."""
+    norms: dict[int, list[Tensor]] = {}
+    products: list[dict[int, list[Tensor]]] = [{} for _ in teams]
+    for team, own in zip(teams, products, strict=True):
+        for block in team:
+            for number, question in enumerate(_ask(tuner, block)):
+                if isinstance(question, Vector):
+                    norms.setdefault(number, []).extend(question.norms())
+                else:
+                    own.setdefault(number, []).extend(question[0]._dots(question[1]))
+    blocks = [block for team in teams for block in team]
+    like = blocks[0].w.parts[0]
+    whole = _over_ranks(shards.whole, norms, blocks)
+    totals = {number: shards.total(column, like.device) for number, column in whole.items()}
+    answers = []
+    for team, own in zip(teams, products, strict=True):
+        found: dict[int, Any] = {n: norm.to(team[0].params[0].device) for n, norm in totals.items()}
+        for number, column in _over_ranks(shards.summed, own, team).items():
+            found[number] = _sum(column, like)
+        answers.append([found[number] for number in sorted(found)])
+    return answers
+
+
+def _ask(tuner: Tuner, block: Block) -> list[Question]:
+    grad = block.gradient(true=True)
+    return tuner.measure(block.w, grad, block.s, block.t, block.rule.scaling, block.proxes)
+
+
+def _over_ranks(
+    combine: Any, columns: dict[int, list[Tensor]], blocks: list[Block]
+) -> dict[int, list[Tensor]]:
+    """Turn numbers about this rank's parts of some tensors into numbers about the whole ones."""
+    if not any(block.sharded for block in blocks):
+        return columns
+    params = [param for block in blocks for param in block.params]
+    return dict(zip(columns, combine(list(columns.values()), params), strict=True))
+
+
+def _sum(terms: list[Tensor], like: Tensor) -> Any:
+    """Add up 0-d tensors: to a number if that costs no wait, and else on the device of ``like``."""
+    if numbers.on_host(like):
+        return sum(term.item() for term in terms)
+    return torch.stack([term.to(like.device) for term in terms]).sum(dtype=scalar_dtype(like))

@@ -12,16 +12,18 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_fastrfb._compile import RecompiledTooOften, compiled
 from torch_fastrfb.optim._engine import driver
-from torch_fastrfb.optim._engine.tallies import as_tensor
+from torch_fastrfb.optim._engine.graphs import as_tensor
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import State, Step
 from torch_fastrfb.optim.vector import Vector
-from torch_fastrfb.prox.base import Function, Prox, Scalar, uploaded, is_built_in
+from torch_fastrfb.prox.base import Function, Prox, Scalar, is_built_in, uploaded
 
 _Path = tuple[str, ...]
+"""The attribute names that lead to a number, such as ("t", "lr")."""
 _first_seen = WeakIdKeyDictionary()
 """The numbers that each of the user's proxes held at its first fused step, unless they moved."""
 _uncompilable = WeakIdKeyDictionary()
+"""The proxes whose groups step unfused, because torch.compile could not follow them."""
 
 
 def advance(
@@ -31,14 +33,14 @@ def advance(
     s: State,
     t: Step,
     proxes: Sequence[Prox] | None,
-    changes: driver.Changes,
+    plan: driver.Plan,
 ) -> None:
     """Do ``driver.advance`` in one kernel. Floats go in as a tensor, so they may change freely."""
     prox = proxes[0] if proxes else None
     if prox is not None and prox in _uncompilable:
-        return driver.advance(rule, w, grad, s, t, proxes, changes)
+        return driver.advance(rule, w, grad, s, t, proxes, plan)
     values: dict[_Path, Any] = {("t", name): value for name, value in vars(t).items()}
-    values |= {("changes", name): value for name, value in changes._asdict().items()}
+    values |= {("plan", name): value for name, value in plan._asdict().items()}
     floats = {path: value for path, value in values.items() if isinstance(value, float | Tensor)}
     flags = tuple(item for item in values.items() if item[0] not in floats)
     weights = {} if prox is None else _weights(prox)
@@ -64,7 +66,7 @@ def advance(
             stacklevel=2,
         )
         _uncompilable[prox] = True
-        driver.advance(rule, w, grad, s, t, [prox] * len(w.parts), changes)
+        driver.advance(rule, w, grad, s, t, [prox] * len(w.parts), plan)
     return None
 
 
@@ -91,8 +93,8 @@ def _kernel(
             *((path, numbers[i]) for i, path in enumerate(paths)),
         ]
         t = rule.step_type({name: value for (owner, name), value in values if owner == "t"})
-        changes = {name: value for (owner, name), value in values if owner == "changes"}
-        driver.advance(rule, w, grad, s, t, proxes, driver.Changes(**changes))
+        plan = {name: value for (owner, name), value in values if owner == "plan"}
+        driver.advance(rule, w, grad, s, t, proxes, driver.Plan(**plan))
 
     return compiled(kernel, "fused")
 

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fastrfb.optim._engine import modes, shards
-from torch_fastrfb.optim._engine.bucket import Bucket, Group, States, merged
+from torch_fastrfb.optim._engine import iterates, shards
+from torch_fastrfb.optim._engine.buckets import Bucket, Group, States, merged
 from torch_fastrfb.optim._engine.driver import working_dtype
+from torch_fastrfb.optim._engine.keys import GRADIENT_NORM
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox import _placed
 from torch_fastrfb.prox.base import as_prox
@@ -18,8 +19,6 @@ Norms = dict[Tensor, Tensor]
 """A norm for each parameter."""
 
 VELOCITY, ESTIMATE = "velocity", "tangent_residual_estimate"
-GRADIENT_NORM = "gradient_norm"
-"""In the state of a rule whose steps cannot be turned back into gradients."""
 
 
 @torch.no_grad()
@@ -28,14 +27,16 @@ def last_norms(buckets: list[Bucket], *quantities: str) -> dict[str, Norms]:
     columns: dict[str, list[Tensor]] = {quantity: [] for quantity in quantities}
     buckets = [bucket for bucket in buckets if not bucket.frozen]
     for bucket in buckets:
-        w, s = modes.as_in_training(bucket)
+        w, s = iterates.as_in_training(bucket)
         t = bucket.last_step()
         if VELOCITY in columns:
             columns[VELOCITY] += bucket.rule.displacement(w, s, t).norms()
         if ESTIMATE in columns and bucket.has(GRADIENT_NORM):
             columns[ESTIMATE] += Vector([s[GRADIENT_NORM] for s in bucket.states]).clone().parts
         elif ESTIMATE in columns:
-            columns[ESTIMATE] += bucket.rule.unscale(s, t, bucket.proxes()).norms()
+            residual = bucket.rule.scaling.undo(vars(s)["r"], s, t, bucket.proxes())
+            tuner = bucket.layout.tuner
+            columns[ESTIMATE] += (residual if tuner is None else tuner.undo(residual, s)).norms()
     params = [param for bucket in buckets for param in bucket.params]
     whole = shards.whole(list(columns.values()), params)
     return {

@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from torch_fastrfb import _compat
 from torch_fastrfb.optim.vector import Vector
@@ -149,6 +150,8 @@ class Shards(Vector):
 
 @dataclass(eq=False)
 class _Gathered(Prox):
+    """A prox that gathers a sharded tensor, acts on the whole, and returns this rank's part."""
+
     prox: Prox
     param: Any
 
@@ -176,3 +179,15 @@ class _Gathered(Prox):
 
     def _part(self, whole: Tensor) -> Tensor:
         return part_of(whole, self.param)
+
+
+@functools.cache
+def watch_zero_redundancy() -> None:
+    """From now on, tell an optimizer of ours when a ZeroRedundancyOptimizer is about to step it."""
+
+    def before_step(optimizer: Any, *_: Any) -> None:
+        module = sys.modules.get("torch.distributed.optim")
+        if module is not None and isinstance(optimizer, module.ZeroRedundancyOptimizer):
+            getattr(optimizer.optim, "_holds_a_part", lambda: None)()
+
+    register_optimizer_step_pre_hook(_compat.never_compiled(before_step))

@@ -6,18 +6,16 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_fastrfb import _moved
 from torch_fastrfb.optim.methods.extragradient import ExtraGradient
 from torch_fastrfb.optim.methods.fast import FastOGDA, FastRFB
 from torch_fastrfb.optim.methods.forward_backward import FRB
 from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.scaling import Adam
-from torch_fastrfb.prox.base import ProxLike
 
 
 @register
 class FastRFBAdam(FastRFB, elementwise=True):
-    """:class:`FastRFB` with Adam scaling. For a GAN, try :class:`ReflectedSOAP` first.
+    """:class:`FastRFB` with Adam scaling. For a GAN, try :class:`Minimax` first.
 
     It drifts about half as far as Adam at the same ``lr``, so start at twice Adam's.
 
@@ -31,7 +29,7 @@ class FastRFBAdam(FastRFB, elementwise=True):
         alpha: as in :class:`FastRFB`.
         c: as in :class:`FastRFB`.
         restart: as in :class:`FastRFB`.
-        prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
+        **common: ``prox``, ``maximize`` and the rest; see :class:`GameOptimizer`.
 
     Example:
         >>> generator, discriminator = torch.nn.Linear(2, 3), torch.nn.Linear(3, 1)
@@ -55,16 +53,10 @@ class FastRFBAdam(FastRFB, elementwise=True):
         alpha: float = 10,
         c: float | None = None,
         restart: bool = False,
-        prox: ProxLike | None = None,
-        maximize: bool = False,
-        fused: bool | None = False,
-        capturable: bool = False,
-        feasible: bool = True,
-        **options: Any,
+        **common: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
-        own = {"lr": lr, **adam, "alpha": alpha, "c": c, "restart": restart}
-        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
+        super().__init__(params, lr, alpha, c, restart=restart, **adam, **common)
 
 
 @register
@@ -87,16 +79,10 @@ class FastOGDAAdam(FastOGDA, elementwise=True):
         *,
         decoupled_weight_decay: bool = False,
         alpha: float = 3,
-        prox: ProxLike | None = None,
-        maximize: bool = False,
-        fused: bool | None = False,
-        capturable: bool = False,
-        feasible: bool = True,
-        **options: Any,
+        **common: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
-        own = {"lr": lr, **adam, "alpha": alpha}
-        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
+        super().__init__(params, lr, alpha, **adam, **common)
 
 
 @register
@@ -123,16 +109,10 @@ class ExtraAdam(ExtraGradient, elementwise=True):
         *,
         decoupled_weight_decay: bool = False,
         eta: float = 1,
-        prox: ProxLike | None = None,
-        maximize: bool = False,
-        fused: bool | None = False,
-        capturable: bool = False,
-        feasible: bool = True,
-        **options: Any,
+        **common: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
-        own = {"lr": lr, **adam, "eta": eta}
-        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
+        super().__init__(params, lr, eta, **adam, **common)
 
 
 @register
@@ -157,16 +137,7 @@ class OptimisticAdam(FRB, elementwise=True):
         weight_decay: float = 0.0,
         *,
         decoupled_weight_decay: bool = False,
-        prox: ProxLike | None = None,
-        maximize: bool = False,
-        fused: bool | None = False,
-        capturable: bool = False,
-        feasible: bool = True,
-        **options: Any,
+        **common: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
-        own = {"lr": lr, **adam}
-        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
-
-
-_moved.serve(__name__)
+        super().__init__(params, lr, **adam, **common)

@@ -5,7 +5,7 @@ a cut of lr by a factor ρ moves the anchor to w + ρ·(z₀ − w), which keeps
 """
 
 import math
-from typing import Any, TypeVar
+from typing import Any
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -14,9 +14,10 @@ from torch_fastrfb._checks import number
 from torch_fastrfb.optim.base import GameOptimizer, TwoStepOptimizer
 from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
-from torch_fastrfb.optim.state import Options, State, Step, T, point, scalar, zeros
+from torch_fastrfb.optim.state import Options, S, State, Step, T, point, scalar, zeros
+from torch_fastrfb.optim.tuner import Player, Tuner
 from torch_fastrfb.optim.vector import Vector
-from torch_fastrfb.prox.base import ProxLike, Scalar
+from torch_fastrfb.prox.base import Scalar
 
 
 class AnchoredState(State):
@@ -31,28 +32,37 @@ class PastAnchoredState(AnchoredState):
     offset: Vector = zeros(scaled=False, key="z")
 
 
-class HalpernState(PastAnchoredState):
-    ratio: Tensor = scalar(1.0)
-    """sₖ/lr."""
-    last_ratio: Tensor = scalar(1.0)
-
-
-def _variable(options: Options) -> bool:
-    return options.get("lipschitz") is not None
-
-
 class ExtraAnchoredState(AnchoredState):
     start: Vector = point()
-    ratio: Tensor = scalar(1.0, when=_variable)
-    last_ratio: Tensor = scalar(1.0, when=_variable)
-
-
-Shrinks = TypeVar("Shrinks", bound=HalpernState | ExtraAnchoredState)
 
 
 class ShrinkingStep(Step):
     tightness: Scalar
-    """The s₀·L of the step rule."""
+    """The first step times the Lipschitz constant, s₀·L, which says how fast the steps shrink."""
+    ratio: Scalar
+    """The step sₖ as a multiple of lr."""
+    last_ratio: Scalar
+    """The step sₖ₋₁ as a multiple of lr."""
+
+
+class Ratios(State):
+    ratio: Tensor = scalar(1.0)
+    last_ratio: Tensor = scalar(1.0)
+
+
+class ShrinkingSteps(Tuner[Ratios, ShrinkingStep]):
+    """Takes Yoon and Ryu's steps, sₖ₊₁ = sₖ·(1 − (sₖL)²/((k+1)(k+3)(1 − (sₖL)²)))."""
+
+    def tune(self, players: list[Player[Ratios, ShrinkingStep]]) -> None:
+        for player in players:
+            s, t = player.s, player.t
+            if t.half == 0 and not t.first:
+                k, squared = t.k - 2, (s.ratio * t.tightness) ** 2
+                s.last_ratio = s.ratio.clone()
+                s.ratio = s.ratio * (1 - squared / ((k + 1) * (k + 3) * (1 - squared)))
+
+    def settings(self, s: Ratios) -> dict[str, Scalar]:
+        return {"ratio": s.ratio, "last_ratio": s.last_ratio}
 
 
 def _look_ahead(w: Vector, s: PastAnchoredState, pull: Scalar, length: Scalar) -> None:
@@ -116,8 +126,8 @@ class PEAG(GameOptimizer[PastAnchoredState, Step], elementwise=True):
         _look_ahead(w, s, tau, 1 - tau)  # y = z + τ(z₀ − z) − (1 − τ)γv
 
 
-class _Shrinking(GameOptimizer[Shrinks, ShrinkingStep]):
-    """Yoon and Ryu's steps, sₖ₊₁ = sₖ·(1 − (sₖL)²/((k+1)(k+3)(1 − (sₖL)²))), as sₖ = ratio·lr."""
+class _Shrinking(GameOptimizer[S, ShrinkingStep]):
+    """A method that takes a Lipschitz constant, with which its steps shrink."""
 
     takes_prox = False
 
@@ -126,16 +136,9 @@ class _Shrinking(GameOptimizer[Shrinks, ShrinkingStep]):
         params: ParamsT,
         lr: float | Tensor,
         lipschitz: float | None = None,
-        *,
-        prox: ProxLike | None = None,
-        maximize: bool = False,
-        fused: bool | None = False,
-        capturable: bool = False,
-        feasible: bool = True,
-        **options: Any,
+        **common: Any,
     ) -> None:
-        own = {"lr": lr, "lipschitz": lipschitz}
-        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
+        super().__init__(params, lr, lipschitz=lipschitz, **common)
 
     @classmethod
     def _tightness(cls, options: Options) -> Scalar:
@@ -153,14 +156,7 @@ class _Shrinking(GameOptimizer[Shrinks, ShrinkingStep]):
 
     @classmethod
     def settings(cls, options: Options, count: Scalar) -> dict[str, Any]:
-        return {"tightness": cls._tightness(options)}
-
-    @classmethod
-    def adapt(cls, norms: list[Tensor], s: Shrinks, t: ShrinkingStep) -> None:
-        if t.half == 0 and not t.first:
-            k, squared = t.k - 2, (s.ratio * t.tightness) ** 2
-            s.last_ratio = s.ratio.clone()
-            s.ratio = s.ratio * (1 - squared / ((k + 1) * (k + 3) * (1 - squared)))
+        return {"tightness": cls._tightness(options), "ratio": 1}
 
 
 class _ExtraAnchored(TwoStepOptimizer[ExtraAnchoredState, T]):
@@ -201,7 +197,7 @@ class EAG(_Shrinking[ExtraAnchoredState], _ExtraAnchored[ShrinkingStep], element
         lr: the constant step, at most 1/(8L); or, with ``lipschitz``, s₀ < 3/(4L), usually
             0.618/L.
         lipschitz: L. Giving it selects the variable steps of EAG-V.
-        maximize, fused, capturable: see :class:`GameOptimizer`.
+        **common: ``maximize`` and the rest; see :class:`GameOptimizer`.
 
     Example:
         >>> opt = EAG(torch.nn.Linear(2, 1).parameters(), lr=0.618, lipschitz=1.0)
@@ -211,14 +207,15 @@ class EAG(_Shrinking[ExtraAnchoredState], _ExtraAnchored[ShrinkingStep], element
     """
 
     step_bound = 1 / 8
+    tuners = (ShrinkingSteps(when="lipschitz"),)
 
     @classmethod
     def bound(cls, options: Options) -> float | None:
-        return 0.75 if cls.step_bound and _variable(options) else cls.step_bound
+        return 0.75 if cls.step_bound and options["lipschitz"] else cls.step_bound
 
     @classmethod
     def _length(cls, s: ExtraAnchoredState, t: ShrinkingStep) -> Scalar:
-        return getattr(s, "ratio", 1.0)
+        return t.ratio
 
 
 @register
@@ -243,7 +240,7 @@ class NesterovEAG(_ExtraAnchored[Step], elementwise=True):
 
 
 @register
-class HalpernOGDA(_Shrinking[HalpernState], elementwise=True):
+class HalpernOGDA(_Shrinking[PastAnchoredState], elementwise=True):
     """EAG-V with the past gradient: one gradient per iteration, and no prox. From w₋₁ = z₀::
 
         wₖ   = zₖ + (z₀ − zₖ)/(k+2) − sₖF(wₖ₋₁)
@@ -256,7 +253,7 @@ class HalpernOGDA(_Shrinking[HalpernState], elementwise=True):
         params: tensors or groups.
         lr: s₀, at most 1/(2√3·L).
         lipschitz: L. By default the one for which ``lr`` is that bound.
-        maximize, fused, capturable: see :class:`GameOptimizer`.
+        **common: ``maximize`` and the rest; see :class:`GameOptimizer`.
 
     Example:
         >>> opt = HalpernOGDA(torch.nn.Linear(2, 1).parameters(), lr=0.1)
@@ -266,14 +263,17 @@ class HalpernOGDA(_Shrinking[HalpernState], elementwise=True):
     """
 
     step_bound = 1 / math.sqrt(12)
+    tuners = (ShrinkingSteps(),)
 
     @classmethod
-    def update(cls, w: Vector, g: Vector, s: HalpernState, t: ShrinkingStep, J: Resolvent) -> None:
+    def update(
+        cls, w: Vector, g: Vector, s: PastAnchoredState, t: ShrinkingStep, J: Resolvent
+    ) -> None:
         if not t.first:
-            w.add_(s.r.sub_(g), s.last_ratio)  # zₖ₊₁ = wₖ + sₖ(F(wₖ₋₁) − F(wₖ))
-            s.d.copy_(s.offset).add_(s.r, s.last_ratio)  # zₖ₊₁ − zₖ
+            w.add_(s.r.sub_(g), t.last_ratio)  # zₖ₊₁ = wₖ + sₖ(F(wₖ₋₁) − F(wₖ))
+            s.d.copy_(s.offset).add_(s.r, t.last_ratio)  # zₖ₊₁ − zₖ
         s.r.copy_(g)  # r = γF(wₖ)
-        _look_ahead(w, s, 1 / (t.k + 1), s.ratio)  # wₖ₊₁
+        _look_ahead(w, s, 1 / (t.k + 1), t.ratio)  # wₖ₊₁
 
     @classmethod
     def _tightness(cls, options: Options) -> Scalar:

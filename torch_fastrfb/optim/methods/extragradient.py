@@ -12,7 +12,7 @@ from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.state import Options, S, State, Step, point, zeros
 from torch_fastrfb.optim.vector import Vector
-from torch_fastrfb.prox.base import ProxLike, Scalar
+from torch_fastrfb.prox.base import Scalar
 
 
 class DescentState(State):
@@ -64,16 +64,9 @@ class _LookAhead(GameOptimizer[S, LookAheadStep]):
         params: ParamsT,
         lr: float | Tensor,
         eta: float = 1,
-        *,
-        prox: ProxLike | None = None,
-        maximize: bool = False,
-        fused: bool | None = False,
-        capturable: bool = False,
-        feasible: bool = True,
-        **options: Any,
+        **common: Any,
     ) -> None:
-        own = {"lr": lr, "eta": eta}
-        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
+        super().__init__(params, lr, eta=eta, **common)
 
     @classmethod
     def _look_ahead(cls, z: Vector, g: Vector, t: LookAheadStep, J: Resolvent) -> None:
@@ -107,7 +100,7 @@ class ExtraGradient(
         params: tensors or groups.
         lr: γ.
         eta: η in (0, 1]. Below 1 the look-ahead is longer than the step.
-        prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
+        **common: ``prox``, ``maximize`` and the rest; see :class:`GameOptimizer`.
 
     Example:
         >>> x = torch.ones((), requires_grad=True)

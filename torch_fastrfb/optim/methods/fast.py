@@ -1,34 +1,32 @@
 """The two methods with last-iterate rate o(1/k): Fast RFB and Fast OGDA."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_fastrfb import _compat
 from torch_fastrfb._checks import flag, number
-from torch_fastrfb.optim import numbers
 from torch_fastrfb.optim.base import GameOptimizer
-from torch_fastrfb.optim.methods import step_search
-from torch_fastrfb.optim.methods.restart import count_or_restart
+from torch_fastrfb.optim.methods.restart import Restarts
+from torch_fastrfb.optim.methods.step_search import StepSearch
 from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.scaling import Scaling
-from torch_fastrfb.optim.state import Options, zeros
+from torch_fastrfb.optim.state import Options, State, Step, zeros
 from torch_fastrfb.optim.vector import Vector
-from torch_fastrfb.prox.base import Prox, ProxLike, Scalar
+from torch_fastrfb.prox.base import Scalar
 
 
-class FastState(step_search.SearchState):
+class FastState(State):
     offset: Vector = zeros(key="z")
     r: Vector = zeros()
 
 
-class FastStep(step_search.SearchStep):
+class FastStep(Step):
     alpha: Scalar
     c: Scalar
-    restart: bool
+    stretch: Scalar
+    """The step γ as a multiple of lr. It is 1 unless the method finds its own."""
 
 
 class _Inertial(GameOptimizer[FastState, FastStep]):
@@ -43,15 +41,13 @@ class _Inertial(GameOptimizer[FastState, FastStep]):
     @classmethod
     def _extrapolate(cls, w: Vector, s: FastState, t: FastStep) -> None:
         """Move ``w`` from z⁺ to w⁺, given z⁺ − z in ``s.offset``."""
-        k = numbers.read(s.age) if t.restart else t.k
-        s.offset.mul_(k / (k + t.alpha))
-        s.offset.sub_(s.r, t.c / (k + t.alpha))  # o⁺ = k/(k+α)·(z⁺ − z) − c/(k+α)·r⁺
+        s.offset.mul_(t.k / (t.k + t.alpha))
+        s.offset.sub_(s.r, t.c / (t.k + t.alpha))  # o⁺ = k/(k+α)·(z⁺ − z) − c/(k+α)·r⁺
         w.add_(s.offset)  # w⁺ = z⁺ + o⁺
 
     @classmethod
     def displacement(cls, w: Vector, s: FastState, t: FastStep) -> Vector:
-        k = s.age if t.restart else t.k
-        return s.offset.times((k + t.alpha) / k).add_(s.r, t.c / k)  # ((k+α)·o + c·r)/k
+        return s.offset.times((t.k + t.alpha) / t.k).add_(s.r, t.c / t.k)  # ((k+α)·o + c·r)/k
 
 
 @register
@@ -79,7 +75,7 @@ class FastRFB(_Inertial, elementwise=True):
         c: in (α/2, α − 1). By default (α + 0.1(α − 2))/2.
         restart: set k back to 1 when the residual has fallen far enough or has stalled. This
             lies outside the theorem.
-        prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
+        **common: ``prox``, ``maximize`` and the rest; see :class:`GameOptimizer`.
 
     Example:
         >>> x, y = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
@@ -95,6 +91,8 @@ class FastRFB(_Inertial, elementwise=True):
         Boţ, Nguyen, Zong (2025), Fast Reflected Forward-Backward algorithm, form (2.2).
     """
 
+    tuners = (StepSearch(when="finds_step"), Restarts(when="restart"))
+
     def __init__(
         self,
         params: ParamsT,
@@ -103,29 +101,19 @@ class FastRFB(_Inertial, elementwise=True):
         c: float | None = None,
         *,
         restart: bool = False,
-        prox: ProxLike | None = None,
-        maximize: bool = False,
-        fused: bool | None = False,
-        capturable: bool = False,
-        feasible: bool = True,
-        **options: Any,
+        **common: Any,
     ) -> None:
         own = {"lr": lr, "alpha": 10 if alpha is None else alpha, "c": c, "restart": restart}
-        if lr is None and _compat.inside_zero_redundancy():
-            raise ValueError(
-                "FastRFB needs all parameters to find its steps, and ZeroRedundancyOptimizer gives "
-                "each rank a part; pass lr, or shard with FSDP2 instead"
-            )
         if lr is None:
             # A large alpha pays off late in a run, which restarts never reach.
             own |= {"lr": 1.0, "alpha": 3 if alpha is None else alpha, "restart": True}
             own["finds_step"] = True
-        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
+        self._build(params, own, **common)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, or raise ValueError and change nothing if an option is out of range."""
         if (
-            step_search.finds_step(self.defaults)
+            self.defaults.get("finds_step")
             and "lr" in param_group
             and "finds_step" not in param_group
         ):
@@ -137,71 +125,20 @@ class FastRFB(_Inertial, elementwise=True):
 
     @classmethod
     def update(cls, w: Vector, g: Vector, s: FastState, t: FastStep, J: Resolvent) -> None:
-        step = cls._take_up_the_step(w, g, s, t, J) if hasattr(s, "gamma") else 1
         w.add_(s.r.sub_(g))  # w + r − γF(w)
         s.offset.add_(s.r)  # o + r − γF(w)
-        J(w, s.r.copy_(g), step)  # z⁺ = J(w + r − γF(w)) and r⁺ = γF(w) + γξ
+        J(w, s.r.copy_(g), t.stretch)  # z⁺ = J(w + r − γF(w)) and r⁺ = γF(w) + γξ
         if J.proxes is not None:
             s.offset.add_(g.sub_(s.r))  # o + r − r⁺, which is z⁺ − z
         cls._extrapolate(w, s, t)
 
     @classmethod
-    def _take_up_the_step(
-        cls, w: Vector, g: Vector, s: FastState, t: FastStep, J: Resolvent
-    ) -> Scalar:
-        """Put ``g`` and the memory in the units of the step that was found, and return that."""
-        if t.first:  # the jump into a constraint is no motion
-            J._confine(w)
-            s.origin.copy_(w)
-        rescale, step = numbers.read(s.rescale), numbers.read(s.gamma) * numbers.read(s.share)
-        w.add_(s.offset, rescale - 1)  # w ← z + ρ·offset
-        s.offset.mul_(rescale)
-        s.r.mul_(rescale)
-        if J.proxes is not None:  # the search has made that gradient finite
-            g.copy_(s.past_gradient).mul_(t.sign * t.lr)
-        g.mul_(step)
-        return step
-
-    @classmethod
-    def _steers(cls, options: Options) -> bool:
-        return step_search.finds_step(options)
-
-    @classmethod
-    def _survey(
-        cls, w: Vector, grad: Vector, s: FastState, t: FastStep, proxes: Sequence[Prox] | None
-    ) -> list[tuple[Vector, Vector]]:
-        return step_search.survey(w, grad, s.r, s, t, proxes)
-
-    @classmethod
-    def _steer(cls, sums: list[list[Any]], states: list[FastState], steps: list[FastStep]) -> None:
-        step_search.steer(sums, states, steps[0])
-
-    @classmethod
-    def _adapted(cls, s: FastState, t: FastStep) -> dict[str, Tensor]:
-        return {"step_size": s.gamma * s.share * t.lr} if hasattr(s, "gamma") else {}
-
-    @classmethod
-    def _complaint(cls, s: FastState) -> str | None:
-        if not hasattr(s, "doubt") or s.doubt.item() < step_search.NOISY:
-            return None
-        return (
-            "FastRFB's step has shrunk to almost nothing, because its gradients change even where "
-            "the parameters hardly do. Without lr it needs exact gradients of a smooth loss: for "
-            "minibatches or dropout use Minimax, and put a kink such as an L1 term in a prox"
-        )
-
-    @classmethod
-    def unscale(cls, s: FastState, t: FastStep, proxes: Sequence[Prox] | None) -> Vector:
-        residual = super().unscale(s, t, proxes)
-        return residual.mul_(1 / (s.gamma * s.share)) if hasattr(s, "gamma") else residual
-
-    @classmethod
     def check(cls, options: Options) -> None:
         super().check(options)
         flag("restart", options["restart"])
-        if step_search.finds_step(options) and not options["restart"]:
+        if options.get("finds_step") and not options["restart"]:
             raise ValueError("without lr it always restarts; pass an lr, or drop restart=False")
-        if step_search.finds_step(options) and type(cls.scaling) is not Scaling:
+        if options.get("finds_step") and type(cls.scaling) is not Scaling:
             raise ValueError("it finds its step for the plain gradient only; pass lr")
         if options["c"] is not None:
             alpha = options["alpha"]
@@ -211,15 +148,7 @@ class FastRFB(_Inertial, elementwise=True):
     def settings(cls, options: Options, count: Scalar) -> dict[str, Any]:
         alpha, c = float(options["alpha"]), options["c"]
         c = (alpha + 0.1 * (alpha - 2)) / 2 if c is None else float(c)
-        return {"alpha": alpha, "c": c, "restart": options["restart"]}
-
-    @classmethod
-    def measure(cls, w: Vector, grad: Vector, s: FastState, t: FastStep) -> list[Vector]:
-        return [s.r]
-
-    @classmethod
-    def adapt(cls, norms: list[Tensor], s: FastState, t: FastStep) -> None:
-        count_or_restart(s, norms[0].to(s.age.dtype), t.k)
+        return {"alpha": alpha, "c": c, "stretch": 1}
 
 
 @register
@@ -238,7 +167,7 @@ class FastOGDA(_Inertial, elementwise=True):
         params: tensors or groups.
         lr: γ.
         alpha: α > 2.
-        maximize, fused, capturable: see :class:`GameOptimizer`.
+        **common: ``maximize`` and the rest; see :class:`GameOptimizer`.
 
     Example:
         >>> opt = FastOGDA(torch.nn.Linear(2, 1).parameters(), lr=0.1, alpha=10)
@@ -254,16 +183,9 @@ class FastOGDA(_Inertial, elementwise=True):
         params: ParamsT,
         lr: float | Tensor,
         alpha: float = 3,
-        *,
-        prox: ProxLike | None = None,
-        maximize: bool = False,
-        fused: bool | None = False,
-        capturable: bool = False,
-        feasible: bool = True,
-        **options: Any,
+        **common: Any,
     ) -> None:
-        own = {"lr": lr, "alpha": alpha}
-        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
+        super().__init__(params, lr, alpha=alpha, **common)
 
     @classmethod
     def update(cls, w: Vector, g: Vector, s: FastState, t: FastStep, J: Resolvent) -> None:
@@ -278,4 +200,4 @@ class FastOGDA(_Inertial, elementwise=True):
     @classmethod
     def settings(cls, options: Options, count: Scalar) -> dict[str, Any]:
         alpha = float(options["alpha"])
-        return {"alpha": alpha, "c": alpha / 2, "restart": False}
+        return {"alpha": alpha, "c": alpha / 2}

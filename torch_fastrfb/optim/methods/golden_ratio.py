@@ -1,6 +1,7 @@
 """A method that finds its own step."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,26 +12,63 @@ from torch_fastrfb._checks import number
 from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.resolvent import Resolvent
+from torch_fastrfb.optim.scaling import Scaling
 from torch_fastrfb.optim.state import Options, State, Step, scalar, zeros
+from torch_fastrfb.optim.tuner import Player, Question, Tuner
 from torch_fastrfb.optim.vector import Vector
-from torch_fastrfb.prox.base import ProxLike, Scalar
+from torch_fastrfb.prox.base import Prox, Scalar
 
 
 class GoldenState(State):
     r: Vector = zeros(scaled=False)
     d: Vector = zeros(scaled=False)
     past: Vector = zeros()
-    """lr·F(zₖ₋₁)."""
+    """The last gradient times lr, lr·F(zₖ₋₁)."""
     back: Vector = zeros(scaled=False)
-    """z̄ₖ₋₁ − zₖ."""
-    ratio: Tensor = scalar(1.0)
-    """λₖ/lr."""
-    theta: Tensor = scalar(1.0)
+    """The way from the iterate to the mean of its past, z̄ₖ₋₁ − zₖ."""
 
 
 class GoldenStep(Step):
     phi: Scalar
     max_step: Scalar
+    ratio: Scalar
+    """The step λₖ as a multiple of lr."""
+
+
+class CurvatureState(GoldenState):
+    ratio: Tensor = scalar(1.0)
+    """The step λₖ as a multiple of lr."""
+    theta: Tensor = scalar(1.0)
+    """φ times the last growth of the step."""
+
+
+class LocalCurvature(Tuner[CurvatureState, GoldenStep]):
+    """Sets the λₖ and θₖ of :class:`GoldenRatio`, from how fast the gradient changes."""
+
+    def measure(
+        self,
+        w: Vector,
+        grad: Vector,
+        s: CurvatureState,
+        t: GoldenStep,
+        scaling: Scaling,
+        proxes: Sequence[Prox] | None,
+    ) -> list[Question]:
+        return [s.d, grad.times(t.sign * t.lr).sub_(s.past)]  # lr·(F(zₖ) − F(zₖ₋₁))
+
+    def tune(self, players: list[Player[CurvatureState, GoldenStep]]) -> None:
+        for player in players:
+            s, t, (moved, changed) = player.s, player.t, player.measured
+            if t.first:
+                continue
+            flatness = torch.where((moved > 0) & (changed > 0), moved / changed, math.inf)
+            ratio = torch.minimum(
+                (1 / t.phi + 1 / t.phi**2) * s.ratio, t.phi * s.theta / (4 * s.ratio) * flatness**2
+            ).clamp(max=t.max_step / t.lr)
+            s.ratio, s.theta = ratio, t.phi * ratio / s.ratio
+
+    def settings(self, s: CurvatureState) -> dict[str, Scalar]:
+        return {"ratio": s.ratio}
 
 
 @register
@@ -53,7 +91,7 @@ class GoldenRatio(GameOptimizer[GoldenState, GoldenStep], elementwise=True):
         lr: λ₀, which only has to be small.
         phi: φ, between 1 and the golden ratio.
         max_step: λ̄.
-        prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
+        **common: ``prox``, ``maximize`` and the rest; see :class:`GameOptimizer`.
 
     Example:
         >>> opt = GoldenRatio(torch.nn.Linear(2, 1).parameters(), lr=1e-3)
@@ -63,6 +101,7 @@ class GoldenRatio(GameOptimizer[GoldenState, GoldenStep], elementwise=True):
     """
 
     step_bound = math.inf
+    tuners = (LocalCurvature(),)
 
     def __init__(
         self,
@@ -70,41 +109,20 @@ class GoldenRatio(GameOptimizer[GoldenState, GoldenStep], elementwise=True):
         lr: float | Tensor,
         phi: float = 1.5,
         max_step: float = 1e6,
-        *,
-        prox: ProxLike | None = None,
-        maximize: bool = False,
-        fused: bool | None = False,
-        capturable: bool = False,
-        feasible: bool = True,
-        **options: Any,
+        **common: Any,
     ) -> None:
-        own = {"lr": lr, "phi": phi, "max_step": max_step}
-        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
+        super().__init__(params, lr, phi=phi, max_step=max_step, **common)
 
     @classmethod
     def update(cls, w: Vector, g: Vector, s: GoldenState, t: GoldenStep, J: Resolvent) -> None:
         s.past.copy_(g)  # lr·F(zₖ)
         s.d.copy_(w)  # zₖ
-        w.add_(s.back, 1 / t.phi).sub_(g.mul_(s.ratio))  # z̄ₖ − λₖF(zₖ)
-        J(w, g, scale=s.ratio)  # zₖ₊₁, and g = λₖ(F(zₖ) + ξ)
+        w.add_(s.back, 1 / t.phi).sub_(g.mul_(t.ratio))  # z̄ₖ − λₖF(zₖ)
+        J(w, g, scale=t.ratio)  # zₖ₊₁, and g = λₖ(F(zₖ) + ξ)
         if not t.first:
             s.back.copy_(g)  # z̄ₖ − zₖ₊₁
-        s.r.copy_(g).mul_(1 / s.ratio)  # r = lr·(F(zₖ) + ξ)
+        s.r.copy_(g).mul_(1 / t.ratio)  # r = lr·(F(zₖ) + ξ)
         s.d.sub_(w)  # zₖ − zₖ₊₁
-
-    @classmethod
-    def measure(cls, w: Vector, grad: Vector, s: GoldenState, t: GoldenStep) -> list[Vector]:
-        return [s.d, grad.times(t.sign * t.lr).sub_(s.past)]  # lr·(F(zₖ) − F(zₖ₋₁))
-
-    @classmethod
-    def adapt(cls, norms: list[Tensor], s: GoldenState, t: GoldenStep) -> None:
-        if not t.first:
-            moved, changed = norms
-            flatness = torch.where((moved > 0) & (changed > 0), moved / changed, math.inf)
-            ratio = torch.minimum(
-                (1 / t.phi + 1 / t.phi**2) * s.ratio, t.phi * s.theta / (4 * s.ratio) * flatness**2
-            ).clamp(max=t.max_step / t.lr)
-            s.ratio, s.theta = ratio, t.phi * ratio / s.ratio
 
     @classmethod
     def follow_lr(cls, s: GoldenState, ratio: Scalar) -> None:

@@ -9,7 +9,9 @@ from torch_fastrfb._checks import flag, number
 from torch_fastrfb.optim import numbers
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.rule import Rule
+from torch_fastrfb.optim.scaling import Scaling
 from torch_fastrfb.optim.state import Options, State, Step, scalar, zeros
+from torch_fastrfb.optim.tuner import Player, Question, Tuner
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox.base import Prox, Scalar
 
@@ -17,12 +19,11 @@ STRENGTH = {"reflection_rate": 0.02, "max_reflection": 2.0}
 """How a strength sets itself, unless a group says otherwise."""
 
 
-def _sets_its_strength(options: Options) -> bool:
-    return options.get("reflection") == "auto"
-
-
 def _keeps_its_trail(options: Options) -> bool:
-    """Whether e needs a buffer. At a strength of 1 the offset gives it, and at 0 it is unused."""
+    """Whether the trail needs a buffer.
+
+    A group leaves out a strength of 1, at which the offset gives the trail. At 0 it is unused.
+    """
     return options.get("reflection", 0) != 0
 
 
@@ -30,23 +31,67 @@ class ReflectedState(State):
     offset: Vector = zeros()
     r: Vector = zeros()
     trail: Vector = zeros(when=_keeps_its_trail)
-    """e."""
-    strength: Tensor = scalar(0.0, when=_sets_its_strength)
-    """a."""
+    """The iterate's recent steps, summed with fading weights. It is e in the formulas."""
 
 
 class ReflectedStep(Step):
     memory: Scalar
-    """1 − 1/H."""
+    """The share of the trail that a step keeps: 1 − 1/H in the formulas."""
     reach: Scalar
-    """The factor b."""
+    """How often the last step is added to the trail, to make up for delay: b in the formulas."""
     previous_reach: Scalar
-    strength: Scalar | None
-    """a, or None if the player sets it."""
+    """The reach of the step before this one."""
+    strength: Scalar
+    """How far along the trail the gradient is taken: a in the formulas."""
+    keeps_trail: bool
+    """Whether the trail has a buffer of its own."""
     off: bool
-    """Whether a is 0."""
+    """Whether the strength is fixed at 0."""
     reflection_rate: Scalar
     max_reflection: Scalar
+
+
+class StrengthState(ReflectedState):
+    strength: Tensor = scalar(0.0)
+    """The strength that the player has found for itself."""
+
+
+class SelfSetStrength(Tuner[StrengthState, ReflectedStep]):
+    """Lets each player look further ahead for as long as that lowers its loss::
+
+        a⁺ = clip(a + reflection_rate·cos(−F(w), u), 0, max_reflection)
+
+    u is the direction of the look-ahead, so ⟨F(w), u⟩ is the derivative of the player's loss in the
+    strength a. Whatever part of F a constraint blocks is left out.
+    """
+
+    by_player = True
+
+    def measure(
+        self,
+        w: Vector,
+        grad: Vector,
+        s: StrengthState,
+        t: ReflectedStep,
+        scaling: Scaling,
+        proxes: Sequence[Prox] | None,
+    ) -> list[Question]:
+        u = s.trail._plus(s.r, -t.previous_reach)
+        if proxes is not None and not t.first:
+            grad = scaling._unblocked(w, grad, s, t, proxes).mul_(t.sign)
+        return [(grad, u), (grad, grad), (u, u)]
+
+    def tune(self, players: list[Player[StrengthState, ReflectedStep]]) -> None:
+        for player in players:
+            s, t, (slope, gradient, heading) = player.s, player.t, player.measured
+            cosine = numbers.quotient(-t.sign * slope, (gradient * heading) ** 0.5, 0.0)
+            s.strength = numbers.clip(s.strength + t.reflection_rate * cosine, 0, t.max_reflection)
+
+    def settings(self, s: StrengthState) -> dict[str, Scalar]:
+        return {"strength": s.strength}
+
+    def report(self, s: StrengthState, t: ReflectedStep) -> dict[str, Tensor]:
+        return {"reflection": s.strength.clone()}
 
 
 class Reflection(Rule[ReflectedState, ReflectedStep]):
@@ -59,12 +104,8 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
         u⁺ = e⁺ + b·(z⁺ − z)
         w⁺ = z⁺ + a·u⁺
 
-    The strength a is the option ``reflection``. With ``"auto"`` each player starts from 0, and::
-
-        a⁺ = clip(a + reflection_rate·cos(−F(w), u), 0, max_reflection)
-
-    ⟨F(w), u⟩ is the derivative of the player's loss in a, so it looks further ahead while that
-    helps it. Whatever part of F a constraint blocks is left out.
+    The strength a is the option ``reflection``. With ``"auto"`` each player starts from 0, and
+    :class:`SelfSetStrength` moves it.
 
     The factor b makes up for delays, which are what drives a game into cycles. A momentum of β is
     ℓ = β/(1 − β) steps old, or less early in a run, and b = 2ℓ cancels that. Simultaneous updates
@@ -74,7 +115,7 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
     in the paper, and no theorem covers this rule.
     """
 
-    _carried = ("reach",)
+    tuners = (SelfSetStrength(when="reflection", equals="auto"),)
     _ramp: ClassVar[float] = 4
     """The steps that it takes H to grow by one."""
 
@@ -85,7 +126,7 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
         w.sub_(s.offset)  # z
         if not t.first:
             J._confine(w)  # the jump back after a write is no motion, and would feed on itself
-        apart = hasattr(s, "trail")
+        apart = t.keeps_trail
         e = s.trail if apart else s.offset.add_(s.r, t.previous_reach)  # since r is z⁻ − z
         J.descend(w, g, s.r)  # z⁺ = J(z − γd) and r = z − z⁺
         if apart:
@@ -93,38 +134,8 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
         else:
             e.mul_(t.memory).sub_(s.r, t.memory + t.reach)  # u⁺ in one go
         if apart or t.off:
-            s.offset.mul_(s.strength if t.strength is None else t.strength)
+            s.offset.mul_(t.strength)
         w.add_(s.offset)  # w⁺
-
-    @classmethod
-    def _steers(cls, options: Options) -> bool:
-        return _sets_its_strength(options)
-
-    @classmethod
-    def _survey(
-        cls,
-        w: Vector,
-        grad: Vector,
-        s: ReflectedState,
-        t: ReflectedStep,
-        proxes: Sequence[Prox] | None,
-    ) -> list[tuple[Vector, Vector]]:
-        u = s.trail._plus(s.r, -t.previous_reach)
-        if proxes is not None and not t.first:
-            grad = cls.scaling._unblocked(w, grad, s, t, proxes).mul_(t.sign)
-        return [(grad, u), (grad, grad), (u, u)]
-
-    @classmethod
-    def _steer(
-        cls, sums: list[list[Any]], states: list[ReflectedState], steps: list[ReflectedStep]
-    ) -> None:
-        for (slope, gradient, heading), s, t in zip(sums, states, steps, strict=True):
-            cosine = numbers.quotient(-t.sign * slope, (gradient * heading) ** 0.5, 0.0)
-            s.strength = numbers.clip(s.strength + t.reflection_rate * cosine, 0, t.max_reflection)
-
-    @classmethod
-    def _adapted(cls, s: ReflectedState, t: ReflectedStep) -> dict[str, Tensor]:
-        return {"reflection": s.strength.clone()}
 
     @classmethod
     def displacement(cls, w: Vector, s: ReflectedState, t: ReflectedStep) -> Vector:
@@ -135,7 +146,7 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
         number("horizon", options["horizon"], 1, closed=True)
         if options.get("simultaneous") is not None:
             flag("simultaneous", options["simultaneous"])
-        if not _sets_its_strength(options):
+        if options.get("reflection") != "auto":
             number("reflection", options.get("reflection", 1), 0, closed=True, why='or "auto"')
         for name, default in STRENGTH.items():
             number(name, options.get(name, default), 0)
@@ -147,19 +158,20 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
 
     @classmethod
     def _reach(cls, options: Options, count: Scalar) -> Scalar:
-        """Return b."""
+        """Return the factor b, which makes up for that age and for the order of updates."""
         lag = cls._lag(options, count)
         return 2 * lag + 1.5 * (1 + lag) if options["simultaneous"] else 2 * lag
 
     @classmethod
     def settings(cls, options: Options, count: Scalar) -> dict[str, Any]:
         horizon = numbers.clip(1 + count / cls._ramp, high=float(options["horizon"]))
-        strength = None if _sets_its_strength(options) else float(options.get("reflection", 1))
+        strength = options.get("reflection", 1)
         return {
             "memory": 1 - 1 / horizon,
             "reach": cls._reach(options, count),
             "previous_reach": cls._reach(options, numbers.clip(count - 1, low=1.0)),
-            "strength": strength,
+            "strength": None if strength == "auto" else float(strength),
+            "keeps_trail": _keeps_its_trail(options),
             "off": strength == 0,
             **{name: float(options.get(name, default)) for name, default in STRENGTH.items()},
         }

@@ -17,9 +17,7 @@ from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.scaling import Adam
 from torch_fastrfb.optim.state import Options
 from torch_fastrfb.optim.whitening import Soap
-from torch_fastrfb.prox.base import ProxLike, Scalar
-
-_RECIPE = {"horizon": 20.0, **STRENGTH}
+from torch_fastrfb.prox.base import Scalar
 
 
 @register
@@ -32,7 +30,7 @@ class Minimax(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
     players may move in any order.
 
     A clamp, a mask or a reload of the parameters holds, as it does under Adam. The checkpoints of
-    torch's Adam and AdamW load. The recipe is stored in the groups, so a resumed run keeps its own.
+    torch's Adam and AdamW load. A resumed run keeps the options that it was stored with.
 
     Args:
         params: tensors or groups.
@@ -42,9 +40,9 @@ class Minimax(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
         weight_decay: as in Adam.
         decoupled_weight_decay: make ``weight_decay`` that of AdamW.
         reflection: the strength of the look-ahead: ``"auto"``, or a number, of which 0 is off.
-        prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
-        **recipe: ``horizon``, ``reflection_rate`` and ``max_reflection`` of :class:`Reflection`,
-            and the options of :class:`~torch_fastrfb.optim.Soap`.
+        horizon, reflection_rate, max_reflection: see :class:`Reflection`.
+        **common: ``prox``, ``maximize`` and the rest of :class:`GameOptimizer`, and the options of
+            :class:`~torch_fastrfb.optim.Soap`.
 
     Example:
         >>> G = torch.nn.Linear(2, 3)
@@ -68,17 +66,15 @@ class Minimax(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
         *,
         decoupled_weight_decay: bool = False,
         reflection: float | str = "auto",
-        prox: ProxLike | None = None,
-        maximize: bool = False,
-        fused: bool | None = False,
-        capturable: bool = False,
-        feasible: bool = True,
-        **recipe: Any,
+        horizon: float = 20.0,
+        reflection_rate: float = STRENGTH["reflection_rate"],
+        max_reflection: float = STRENGTH["max_reflection"],
+        **common: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
-        own = {name: recipe.get(name, default) for name, default in _RECIPE.items()}
-        own |= {"lr": lr, **adam, "reflection": reflection}
-        self._build(params, own, prox, maximize, fused, capturable, feasible, **recipe)
+        own: dict[str, Any] = {"reflection": reflection, "horizon": horizon}
+        own |= {"reflection_rate": reflection_rate, "max_reflection": max_reflection}
+        super().__init__(params, lr, **adam, **own, **common)
 
     @classmethod
     def _reach(cls, options: Options, count: Scalar) -> Scalar:

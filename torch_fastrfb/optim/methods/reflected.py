@@ -9,20 +9,24 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_fastrfb import _compat, _graphs, _moved
+from torch_fastrfb import _compat, _graphs
 from torch_fastrfb._checks import flag
 from torch_fastrfb.optim._averaging import pickling
-from torch_fastrfb.optim._engine import capture, checkpoint, shards, stepping, tallies
-from torch_fastrfb.optim._engine.bucket import Group, Layout, States
-from torch_fastrfb.optim._engine.metrics import GRADIENT_NORM
-from torch_fastrfb.optim._engine.options import check_group, stored_defaults
+from torch_fastrfb.optim._engine import checkpoint, graphs, shards, step
+from torch_fastrfb.optim._engine.buckets import Group, Layout, States
+from torch_fastrfb.optim._engine.keys import FORMAT, GRADIENT_NORM
 from torch_fastrfb.optim.base import GameOptimizer
+
+# Some stored pickles look for these three in this module.
+from torch_fastrfb.optim.methods.forward_backward import FRB, PFBF, RFB  # noqa: F401
 from torch_fastrfb.optim.methods.look_ahead import (
     ReflectedState,
     ReflectedStep,
     Reflection,
     mean_age,
 )
+from torch_fastrfb.optim.options import check_group, stored_defaults
+from torch_fastrfb.optim.scaling import Scaling
 from torch_fastrfb.optim.state import Options
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox.base import Prox, Scalar
@@ -36,6 +40,15 @@ def _forwarded(name: str) -> Any:
     return property(
         lambda self: getattr(self.inner, name), lambda self, value: setattr(self.inner, name, value)
     )
+
+
+class _InnerStep(Scaling):
+    """Passes on what it is given, which is the inner optimizer's step in place of a gradient."""
+
+    def apply(
+        self, w: Vector, grad: Vector, s: Any, t: Any, proxes: Sequence[Prox] | None
+    ) -> tuple[Vector, Sequence[Scalar]]:
+        return grad, []
 
 
 class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elementwise=True):
@@ -60,6 +73,7 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
         >>> opt.step()
     """
 
+    scaling = _InnerStep()
     takes_prox = False
     inner: Optimizer
     _capturable = False
@@ -83,7 +97,6 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
             self._check(own | group, optimizer.param_groups[:place])
         optimizer.defaults.update(own)
         self.__setstate__({"inner": optimizer})
-        self._partial = _compat.inside_zero_redundancy()
         self._adopt_state()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -119,19 +132,9 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
         self.inner.zero_grad(set_to_none)
 
     @classmethod
-    def _notices_writes(cls, options: Options) -> bool:
-        return True
-
-    @classmethod
     def _lag(cls, options: Options, count: Scalar) -> Scalar:
         beta = float(options["betas"][0] if "betas" in options else options.get("momentum") or 0)
         return mean_age(beta, count) * (beta if options.get("nesterov") else 1)
-
-    @classmethod
-    def scale(
-        cls, w: Vector, grad: Vector, s: Any, t: Any, proxes: Sequence[Prox] | None
-    ) -> tuple[Vector, Sequence[Scalar]]:
-        return grad, []  # the inner optimizer's step
 
     @property
     def _states(self) -> States:
@@ -144,7 +147,7 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
 
     def _completed(self, group: Group) -> Group:
         own = {name: self.defaults[name] for name in _OPTIONS if name in self.defaults}
-        bookkeeping = {"training": True, "method": self._rule.__name__, "format": checkpoint.FORMAT}
+        bookkeeping = {"training": True, "method": self._rule.__name__, "format": FORMAT}
         return own | bookkeeping | group
 
     def _check(self, group: Group, others: Sequence[Group]) -> None:
@@ -164,18 +167,15 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
                     own.update(step=count, lr=float(group["lr"]) or 1.0, blank=False)
                     own[GRADIENT_NORM] = own["r"].new_full((), torch.inf)
                     if layout.group["capturable"]:
-                        tallies.to_device(self._rule, param, own)
+                        graphs.count_on_device(self._rule, param, own)
 
-    @_compat.never_compiled
     @torch.no_grad()
-    def _move(self) -> stepping.Moved:
-        groups, states = [self._options(group) for group in self.param_groups], self._states
-        for group in self.param_groups:
-            group["format"] = checkpoint.FORMAT
-        batches, paused = [], []
+    def _move(self, groups: list[Group]) -> step.Moved:
+        """Let the inner optimizer step, take that back, and hand it to the rule."""
+        states, batches, paused = self._states, [], []
         for group in groups:
             params = [param for param in group["params"] if param.grad is not None]
-            lr = stepping.rate(group, states)
+            lr = step.rate(group, states)
             if isinstance(lr, Tensor) or lr > 0:
                 batches += [_Proposal(group, lr, alike, self.state) for alike in _by_kind(params)]
             else:
@@ -194,8 +194,8 @@ class Reflected(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elemen
         finally:
             for param, grad in hidden.items():
                 param.grad = grad
-            steps = {param: step for batch in batches for param, step in batch.take_back()}
-        moved = stepping.step(self._rule, groups, states, steps)
+            steps = dict(pair for batch in batches for pair in batch.take_back())
+        moved = step.take_step(self._rule, groups, states, steps)
         for param in paused:
             states[param].setdefault(GRADIENT_NORM, shards.local(param, param).new_zeros(()))
             states[param]["blank"] = param in blank
@@ -336,7 +336,7 @@ class _Proposal:
         self.lr, self.undo = lr, None
         if isinstance(lr, Tensor):
             held = [(p, value) for p in params for value in states.get(p, {}).values()]
-            self.undo = capture.Undo(shards.local(v, p) for p, v in held if isinstance(v, Tensor))
+            self.undo = graphs.Undo(shards.local(v, p) for p, v in held if isinstance(v, Tensor))
 
     def take_back(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Undo the step, and return it for each parameter. Decoupled decay is not reflected."""
@@ -347,6 +347,3 @@ class _Proposal:
         if self.undo is not None and isinstance(self.lr, Tensor):
             self.undo.unless(self.lr > 0)
         return zip(self.params, step.parts, strict=True)
-
-
-_moved.serve(__name__)

@@ -10,7 +10,6 @@ from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.methods.look_ahead import ReflectedState, ReflectedStep, Reflection
 from torch_fastrfb.optim.registry import register
 from torch_fastrfb.optim.scaling import Adam
-from torch_fastrfb.prox.base import ProxLike
 
 
 @register
@@ -31,7 +30,7 @@ class ReflectedAdam(Reflection, GameOptimizer[ReflectedState, ReflectedStep], el
             :meth:`step` moves groups of several players. Pass True if they share a group, or if
             separate optimizers step on gradients that were all taken at the same point.
         reflection: the strength of the look-ahead: ``"auto"``, or a number, of which 0 is off.
-        prox, maximize, fused, capturable, feasible: see :class:`GameOptimizer`.
+        **common: ``prox``, ``maximize`` and the rest; see :class:`GameOptimizer`.
 
     Example:
         >>> generator = torch.nn.Linear(2, 3)
@@ -57,14 +56,12 @@ class ReflectedAdam(Reflection, GameOptimizer[ReflectedState, ReflectedStep], el
         horizon: float = 20,
         simultaneous: bool | None = None,
         reflection: float | str = "auto",
-        prox: ProxLike | None = None,
-        maximize: bool = False,
-        fused: bool | None = False,
-        capturable: bool = False,
-        feasible: bool = True,
-        **options: Any,
+        **common: Any,
     ) -> None:
         adam = Adam(betas, eps, weight_decay, decoupled_weight_decay).options()
-        own = {"lr": lr, **adam, "horizon": horizon, "simultaneous": simultaneous}
-        own["reflection"] = reflection
-        self._build(params, own, prox, maximize, fused, capturable, feasible, **options)
+        own: dict[str, Any] = {
+            "horizon": horizon,
+            "simultaneous": simultaneous,
+            "reflection": reflection,
+        }
+        super().__init__(params, lr, **adam, **own, **common)

@@ -1,25 +1,51 @@
 """When an accelerated method should start afresh."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
-from torch_fastrfb.optim.numbers import where
-from torch_fastrfb.optim.state import Options, State, scalar
+from torch_fastrfb.optim.numbers import read, where
+from torch_fastrfb.optim.scaling import Scaling
+from torch_fastrfb.optim.state import State, Step, scalar
+from torch_fastrfb.optim.tuner import Player, Question, Tuner
+from torch_fastrfb.optim.vector import Vector
+from torch_fastrfb.prox.base import Prox, Scalar
 
 
-def _restarts(options: Options) -> bool:
-    return options.get("restart", False)
+class RestartState(State):
+    age: Tensor = scalar(0.0)
+    """The steps since the last restart, counted from 1."""
+    restart_residual: Tensor = scalar(0.0, scaled=True, key="opening")
+    """The residual at the last restart."""
+    previous_residual: Tensor = scalar(0.0, scaled=True, key="latest")
+    """The residual at the last step."""
 
 
-class Restarts(State):
-    age: Tensor = scalar(0.0, when=_restarts)
-    """The k of the formulas, which a restart sets back to 1."""
-    restart_residual: Tensor = scalar(0.0, scaled=True, key="opening", when=_restarts)
-    previous_residual: Tensor = scalar(0.0, scaled=True, key="latest", when=_restarts)
+class Restarts(Tuner[RestartState, Step]):
+    """Sets the k of a rule's formulas back to 1 whenever :func:`restart_due` says so."""
+
+    def measure(
+        self,
+        w: Vector,
+        grad: Vector,
+        s: Any,
+        t: Step,
+        scaling: Scaling,
+        proxes: Sequence[Prox] | None,
+    ) -> list[Question]:
+        return [s.r]
+
+    def tune(self, players: list[Player[RestartState, Step]]) -> None:
+        for player in players:
+            (residual,) = player.measured
+            count_or_restart(player.s, residual.to(player.s.age.dtype), player.t.k)
+
+    def settings(self, s: RestartState) -> dict[str, Scalar]:
+        return {"k": read(s.age)}
 
 
-def count_or_restart(s: Restarts, residual: Any, total: Any) -> Any:
+def count_or_restart(s: RestartState, residual: Any, total: Any) -> Any:
     """Add a step to the age, or set it back to 1. Return whether that was a restart."""
     due = restart_due(residual, s.restart_residual, s.previous_residual, s.age, total)
     s.age = where(due, 1.0, s.age + 1)

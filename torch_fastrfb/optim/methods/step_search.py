@@ -20,12 +20,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fastrfb.optim.methods.restart import Restarts, count_or_restart
-from torch_fastrfb.optim.numbers import clip, quotient, where
-from torch_fastrfb.optim.state import Options, Step, point, scalar, zeros
+from torch_fastrfb.optim.methods.restart import RestartState, count_or_restart
+from torch_fastrfb.optim.numbers import clip, quotient, read, where
+from torch_fastrfb.optim.resolvent import Resolvent
+from torch_fastrfb.optim.scaling import Scaling
+from torch_fastrfb.optim.state import Step, point, scalar, zeros
+from torch_fastrfb.optim.tuner import Player, Question, Tuner
 from torch_fastrfb.optim.vector import Vector, assign
 from torch_fastrfb.prox import _batched
-from torch_fastrfb.prox.base import Prox
+from torch_fastrfb.prox.base import Prox, Scalar
 
 _FIRST_STEP, _LARGEST_STEP, _CAP, _OPENING, _MOST_REBALANCE = 1e-10, 1e20, 0.48, 30, 4.0
 _WALL = 4.0
@@ -34,32 +37,27 @@ NOISY = 1e4
 """The ``doubt`` at which gradients count as noisy."""
 
 
-def finds_step(options: Options) -> bool:
-    """Whether a group was given no lr."""
-    return options.get("finds_step", False)
-
-
-class SearchState(Restarts):
+class SearchState(RestartState):
     """The last three scalars are the same for all players. Lengths are squared."""
 
-    origin: Vector = point(when=finds_step)
-    past_point: Vector = point(when=finds_step)
-    past_gradient: Vector = zeros(scaled=False, when=finds_step)
-    share: Tensor = scalar(1.0, when=finds_step)
-    """sᵢ."""
-    rescale: Tensor = scalar(1.0, when=finds_step)
+    origin: Vector = point()
+    past_point: Vector = point()
+    past_gradient: Vector = zeros(scaled=False)
+    share: Tensor = scalar(1.0)
+    """The player's own factor on the step, sᵢ."""
+    rescale: Tensor = scalar(1.0)
     """What the rule's memory is to be multiplied by, as the step has changed."""
-    steepest: Tensor = scalar(0.0, when=finds_step)
+    steepest: Tensor = scalar(0.0)
     """The longest gradient of the opening."""
-    largest: Tensor = scalar(0.0, when=finds_step)
+    largest: Tensor = scalar(0.0)
     """The longest that the parameters have been."""
-    farthest: Tensor = scalar(0.0, when=finds_step)
+    farthest: Tensor = scalar(0.0)
     """The longest distance from ``origin``."""
-    gamma: Tensor = scalar(_FIRST_STEP / 2, when=finds_step)
-    capped_for: Tensor = scalar(0.0, when=finds_step)
+    gamma: Tensor = scalar(_FIRST_STEP / 2)
+    capped_for: Tensor = scalar(0.0)
     """The steps since γ first met its cap, or since a gradient of the opening last grew."""
-    doubt: Tensor = scalar(1.0, when=finds_step)
-    """Grows while γ keeps falling, or moves nothing, or the gradient changes too much for it."""
+    doubt: Tensor = scalar(1.0)
+    """How strongly the gradients look noisy. Exact ones keep it near 1; at NOISY it warns."""
 
 
 class SearchStep(Step):
@@ -78,20 +76,65 @@ class _Lengths(NamedTuple):
     distance: Any
 
 
-def survey(
-    w: Vector, grad: Vector, r: Vector, s: SearchState, t: SearchStep, proxes: Sequence[Prox] | None
-) -> list[tuple[Vector, Vector]]:
-    """Return the vectors of :class:`_Lengths`, and remember this point and its gradient."""
-    t.precision = torch.finfo(w.parts[0].dtype).eps
-    if t.first:
+class StepSearch(Tuner[SearchState, SearchStep]):
+    """Finds a step for each player, and restarts the rule, as the top of this file describes."""
+
+    by_player = True
+
+    def measure(
+        self,
+        w: Vector,
+        grad: Vector,
+        s: Any,
+        t: SearchStep,
+        scaling: Scaling,
+        proxes: Sequence[Prox] | None,
+    ) -> list[Question]:
+        """Ask for the :class:`_Lengths`, and remember this point and its gradient."""
+        t.precision = torch.finfo(w.parts[0].dtype).eps
+        if t.first:
+            s.past_gradient.copy_(grad)
+        elif proxes is not None:
+            grad = _walled(grad, w, s, t)
+        move, change = w.minus(s.past_point), grad.minus(s.past_gradient)
+        s.past_point.copy_(w)
         s.past_gradient.copy_(grad)
-    elif proxes is not None:
-        grad = _walled(grad, w, s, t)
-    move, change = w.minus(s.past_point), grad.minus(s.past_gradient)
-    s.past_point.copy_(w)
-    s.past_gradient.copy_(grad)
-    useful = grad if proxes is None else Vector(_batched.along(proxes, grad.parts))
-    return [(each, each) for each in (move, change, r, useful, w, w.minus(s.origin))]
+        useful = grad if proxes is None else Vector(_batched.along(proxes, grad.parts))
+        return [(each, each) for each in (move, change, s.r, useful, w, w.minus(s.origin))]
+
+    def tune(self, players: list[Player[SearchState, SearchStep]]) -> None:
+        _set_steps([(each.s, _Lengths(*each.measured)) for each in players], players[0].t)
+
+    def settings(self, s: SearchState) -> dict[str, Scalar]:
+        return {"k": read(s.age), "stretch": read(s.gamma) * read(s.share)}
+
+    def apply(self, w: Vector, g: Vector, s: Any, t: Any, J: Resolvent) -> None:
+        """Put ``g`` and the rule's memory in the units of the step that was found."""
+        if t.first:  # the jump into a constraint is no motion
+            J._confine(w)
+            s.origin.copy_(w)
+        rescale = read(s.rescale)
+        w.add_(s.offset, rescale - 1)  # w ← z + ρ·offset
+        s.offset.mul_(rescale)
+        s.r.mul_(rescale)
+        if J.proxes is not None:  # measure() has made that gradient finite
+            g.copy_(s.past_gradient).mul_(t.sign * t.lr)
+        g.mul_(t.stretch)
+
+    def undo(self, residual: Vector, s: SearchState) -> Vector:
+        return residual.mul_(1 / (s.gamma * s.share))
+
+    def report(self, s: SearchState, t: SearchStep) -> dict[str, Tensor]:
+        return {"step_size": s.gamma * s.share * t.lr}
+
+    def complaint(self, s: SearchState) -> str | None:
+        if s.doubt.item() < NOISY:
+            return None
+        return (
+            "FastRFB's step has shrunk to almost nothing, because its gradients change even where "
+            "the parameters hardly do. Without lr it needs exact gradients of a smooth loss: for "
+            "minibatches or dropout use Minimax, and put a kink such as an L1 term in a prox"
+        )
 
 
 def _walled(grad: Vector, w: Vector, s: SearchState, t: SearchStep) -> Vector:
@@ -108,9 +151,9 @@ def _walled(grad: Vector, w: Vector, s: SearchState, t: SearchStep) -> Vector:
     return grad
 
 
-def steer(sums: list[list[Any]], states: Sequence[Any], t: SearchStep) -> None:
+def _set_steps(players: list[tuple[Any, _Lengths]], t: SearchStep) -> None:
     """Set γ, each player's share, and the age of the run."""
-    players = [(s, _Lengths(*own)) for s, own in zip(states, sums, strict=True)]
+    states = [s for s, _ in players]
     lead = states[0]
     steps_before = [s.gamma * s.share for s in states]
     opening = lead.capped_for < _OPENING

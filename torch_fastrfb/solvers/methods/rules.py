@@ -58,7 +58,8 @@ class RuleMethod(Method):
             projects and not (isinstance(prox, Free) or is_penalty(prox)) for prox in problem.proxes
         ]
         """For each part of the point, whether it is projected before F is evaluated."""
-        apart = rule._steers(self.options) or any(self.projected)
+        self.tuner = driver.tuner_of(rule, self.options)
+        apart = (self.tuner is not None and self.tuner.by_player) or any(self.projected)
         self.players = [[i] for i in parts] if apart else [list(parts)]
         """The parts of the point, in groups that the rule advances together."""
         self.bound = rule.bound(self.options)
@@ -66,7 +67,7 @@ class RuleMethod(Method):
             raise ValueError(f"{name} has no provably safe step; pass lr")
         self.steps_follow_constants = lr is None and self.bound != math.inf
         self.proxes = None if problem.unconstrained else problem.proxes
-        self.fields = rule.fields(self.options)
+        self.fields = driver.fields_of(rule, self.options)
         self.scalars = [name for name, field in self.fields.items() if field.kind == "scalar"]
         if any(field.source for field in self.fields.values()):
             raise ValueError(f"{name} is for the layers of a network; use 'auto'")
@@ -109,7 +110,7 @@ class RuleMethod(Method):
             state = {name: [part.clone() for part in parts] for name, parts in state.items()}
         views = [self._view(state, number) for number in range(len(self.players))]
         for half in range(rule.gradients_per_iteration):
-            t = rule.step_at(self.options, k, half, lr, first=self.first and half == 0)
+            t = driver.step_at(rule, self.options, k, half, lr, first=self.first and half == 0)
             forces = self.problem.operator(state[_QUERY])
             driver.consume(
                 [_Block(self, number, *view, t, forces) for number, view in enumerate(views)]
@@ -140,17 +141,18 @@ class _Block(driver.Block):
     def __init__(
         self, method: RuleMethod, player: int, w: Vector, s: State, t: Step, forces: Point
     ) -> None:
-        changes = driver.Changes(decay=driver.decay(method.rule, method.options, t))
-        super().__init__(method.rule, w, s, t, changes, method.scalars, w.parts, method.options)
+        decay = driver.decay(method.rule, method.options, t)
+        plan = driver.Plan(method.tuner, driver.engines_buffers(s), decay=decay)
+        super().__init__(method.rule, w, s, t, plan, w.parts)
         parts, proxes = method.players[player], method.proxes
         self.player, self.grad = player, Vector([forces[i] for i in parts])
         self.proxes = None if proxes is None else [proxes[i] for i in parts]
 
-    def gradient(self) -> Vector:
+    def gradient(self, true: bool = False) -> Vector:
         return self.grad
 
     def advance(self) -> None:
-        driver.advance(self.rule, self.w, self.grad, self.s, self.t, self.proxes, self.changes)
+        driver.advance(self.rule, self.w, self.grad, self.s, self.t, self.proxes, self.plan)
 
 
 class SelfSteppedFastRFB(RuleMethod):

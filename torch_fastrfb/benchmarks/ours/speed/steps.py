@@ -29,7 +29,7 @@ from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.harness.timing import interleaved, peak_bytes, peer, seconds
 from torch_fastrfb.benchmarks.ours.speed.loops import alternating, dcgan_adam, simultaneous
 from torch_fastrfb.lightning import GAN, ConvergenceMonitor
-from torch_fastrfb.optim._averaging.keys import CLOCK
+from torch_fastrfb.optim._engine.keys import CLOCK
 from torch_fastrfb.vision import Discriminator, Generator
 
 Build = Callable[[list[Tensor]], Optimizer]

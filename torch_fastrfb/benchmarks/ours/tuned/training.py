@@ -16,7 +16,7 @@ from torch_fastrfb.benchmarks.ours.tuned.runner import (
     saved_networks,
     with_weights,
 )
-from torch_fastrfb.optim._averaging.keys import CLOCK
+from torch_fastrfb.optim._engine.keys import CLOCK
 
 SAVED = "saved"
 """Names the weights that ``generator.state_dict()`` gives."""

@@ -1,14 +1,15 @@
 """Per-parameter state, and the batches of like parameters in which a rule sees it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_fastrfb.optim._averaging.keys import AVERAGE, CLOCK, LIVE
 from torch_fastrfb.optim._engine import driver, shards
+from torch_fastrfb.optim._engine.keys import AVERAGE, CLOCK, COHORT, LIVE, TALLY
 from torch_fastrfb.optim.rule import Rule
+from torch_fastrfb.optim.scaling import Scaling
 from torch_fastrfb.optim.state import State, Step
 from torch_fastrfb.optim.vector import Vector, assign
 from torch_fastrfb.prox import _placed
@@ -22,8 +23,7 @@ CPU_BUCKET = 1 << 18
 """Elements per bucket on a CPU: few enough that a rule's later passes hit the cache."""
 FROZEN_AFTER = 30
 """A parameter that sits out this many of its player's steps in a row counts as frozen."""
-TALLY, COHORT = "tally", "cohort"
-"""Entries of a capturable parameter's state; see ``tallies``."""
+_PLAIN = (Tensor, nn.Parameter)
 
 
 class Layout:
@@ -31,14 +31,19 @@ class Layout:
 
     def __init__(self, rule: type[Rule], group: Group) -> None:
         self.rule, self.group = rule, group
-        self.fields = rule.fields(group)
+        self.tuner, self.fields = driver.tuner_of(rule, group), driver.fields_of(rule, group)
+        self.constrained = group["prox"] is not None and not is_penalty(group["prox"])
+        self.has_matrices = any(field.source for field in self.fields.values())
+        """Whether the scaling multiplies by matrices, as SOAP does."""
+        self.scaled = tuple((name, f.kind) for name, f in self.fields.items() if f.scaled)
+        """The name and the kind of each field that is proportional to lr."""
         if group["prox"] is not None:
             self.fields |= {} if as_prox(group["prox"]).exact else driver.XI
             self.fields |= driver.RESOLVED if driver.needs_resolved(rule) else {}
-            confined = group.get("feasible") and not is_penalty(group["prox"])
+            confined = group.get("feasible") and self.constrained
             if confined and driver.leaves_the_set(rule, halfway=False):
                 self.fields |= driver.EXCESS
-        if rule._notices_writes(group):
+        if self._notices_writes():
             self.fields |= driver.LEFT
         self.keys = {name: field.key or name for name, field in self.fields.items()}
         """Each field's name in ``optimizer.state``."""
@@ -46,6 +51,16 @@ class Layout:
         buffers = (key for name, key in self.keys.items() if name not in self.scalars)
         self.probe = next(buffers, "left")
         """The key of one buffer, which shows where all of a state lies."""
+
+    def _notices_writes(self) -> bool:
+        """Whether a copy of the parameters is kept, by which to find what the user has written.
+
+        Without it a write shifts the point once, which suits a plain method with a fixed step. One
+        that is anchored to a point would slowly undo the write.
+        """
+        anchored = any(kind == "point" for _, kind in self.scaled)
+        asked = self.tuner is not None and self.tuner.notices_writes
+        return anchored or asked or type(self.rule.scaling) is not Scaling
 
     def complete(self, param: Tensor, state: dict[str, Any], moving: bool) -> None:
         """Create what ``state`` lacks. Until the first real step, it follows the parameter."""
@@ -55,9 +70,7 @@ class Layout:
         if driver.working_dtype(param) != param.dtype and "master" not in state:
             state["master"] = param.to(driver.working_dtype(param))
         for name, key in self.keys.items():
-            # torch.distributed.checkpoint reads the keys that a step at lr = 0 leaves, and fails
-            # on any that a checkpoint lacks, as those of earlier formats lack these two.
-            optional = name in ("resolved", "left") and name not in self.rule._always_stored
+            optional = name in ("resolved", "left") and name not in always_stored(self.rule)
             if key not in state and (moving or not optional):
                 field = self.fields[name]
                 source = state.get(field.source, param)
@@ -67,7 +80,7 @@ class Layout:
 
     def remembered(self, start_is_relative: bool = False) -> tuple[list[str], list[str]]:
         """Name the differences and the points to which the rule for writes applies."""
-        scaled = {name: field.kind for name, field in self.fields.items() if field.scaled}
+        scaled = dict(self.scaled)
         differences = [name for name in self.fields if name in ("offset", "r", "excess")]
         differences += [n for n in scaled if scaled[n] == "filled" and n not in differences]
         differences += ["start"] * start_is_relative
@@ -96,7 +109,7 @@ class Layout:
         # For each kind of parameter: the bucket that is being filled, and its elements so far.
         filling: dict[tuple[Any, ...], tuple[list[Tensor], int]] = {}
         found = []
-        numbers = ("step", "lr", "idle", COHORT, *self.rule._carried)
+        numbers = ("step", "lr", "idle", COHORT, *self.rule.step_type.carried)
         for param in params:
             self.follow(param, state := states[param])
             entries = len(state), state.get(LIVE) is None, state.get(AVERAGE) is None
@@ -109,6 +122,11 @@ class Layout:
             members.append(param)
             filling[key] = members, size + param.numel()
         return [Bucket(self, members, states) for members in found]
+
+
+def always_stored(rule: type[Rule]) -> tuple[str, ...]:
+    """Return the optional keys that every checkpoint of this method has held; see ``keys``."""
+    return getattr(rule, "_always_stored", ())
 
 
 def started(
@@ -133,9 +151,11 @@ class Bucket:
         self.tally: Tensor | None = self.states[0].get(TALLY)
         self.lr: Scalar = self.states[0]["lr"] if self.tally is None else self.tally[1]
         self.halfway = self.count % self.rule.gradients_per_iteration == 1
-        self.sharded = shards.is_sharded(params[0])
+        self.sharded = type(params[0]) not in _PLAIN and shards.is_sharded(params[0])
         self.visible = self.buffer(LIVE) if self.has(LIVE) else self.vector(params)
+        """The live weights in the parameters' own precision, wherever they are at the moment."""
         self.w = self.buffer("master") if self.has("master") else self.visible
+        """The live weights in the precision of a step."""
 
     @property
     def frozen(self) -> bool:
@@ -143,8 +163,7 @@ class Bucket:
 
         They are then their own iterate, unless that could break a constraint.
         """
-        prox = self.group["prox"]
-        return self.states[0].get("idle", 0) >= FROZEN_AFTER and (prox is None or is_penalty(prox))
+        return self.states[0].get("idle", 0) >= FROZEN_AFTER and not self.layout.constrained
 
     def vector(self, tensors: list[Any]) -> Vector:
         """Wrap one tensor per parameter, keeping this rank's shards."""
@@ -191,7 +210,10 @@ class Bucket:
 
     def last_step(self) -> Step:
         """Describe the step that consumed the last gradient."""
-        return self._step_after(-1, self.lr, False)
+        t = self._step_after(-1, self.lr, False)
+        if self.layout.tuner is not None:
+            driver.apply_settings(self.layout.tuner, self.state(), t)
+        return t
 
     def _step_after(self, shift: int, lr: Scalar, simultaneous: bool) -> Step:
         per_iteration, before = self.rule.gradients_per_iteration, self.count + shift
@@ -200,7 +222,7 @@ class Bucket:
         if self.tally is not None:
             k = (self.tally[0] + (shift - half + per_iteration)) / per_iteration
             options = options | {"lr": lr}
-        return self.rule.step_at(options, k, half, lr, before == 0, simultaneous)
+        return driver.step_at(self.rule, options, k, half, lr, before == 0, simultaneous)
 
     def proxes(self) -> list[Prox] | None:
         """Return each tensor's prox, on the device where the parameters are now."""
@@ -208,7 +230,7 @@ class Bucket:
             return None
         self.group["prox"] = as_prox(self.group["prox"])
         prox = _placed.on(self.group["prox"], self.params[0].device)
-        return [shards.localize(prox, param) for param in self.params]
+        return [shards.localize(prox, param) if self.sharded else prox for param in self.params]
 
     def read(self, portions: int = 32) -> None:
         """Carry into the master copy whatever the user has written to the parameters."""
@@ -240,3 +262,21 @@ def exact(z: Tensor, offset: Tensor, resolved: Tensor) -> Tensor:
     """
     error = 4 * torch.finfo(z.dtype).eps * (z.abs() + offset.abs())
     return torch.where((z - resolved).abs() <= error, resolved, z)
+
+
+def pieces(w: Vector, grad: Vector, s: State) -> Iterator[tuple[Vector, Vector, State]]:
+    """Yield views that together cover the arguments, or else the arguments themselves.
+
+    On a CPU a large tensor is stepped in pieces, so that a rule's later passes hit the cache.
+    """
+    first, views, buffers = w.parts[0], [], {}
+    if first.is_cpu and first.numel() > CPU_BUCKET and len(w.parts) == 1:
+        buffers = {name: value for name, value in vars(s).items() if isinstance(value, Vector)}
+        order = sorted(range(first.ndim), key=first.stride().__getitem__, reverse=True)
+        views = [vector.parts[0].permute(order) for vector in (w, grad, *buffers.values())]
+    if not (views and all(view.is_contiguous() for view in views)):
+        yield w, grad, s
+        return
+    for tiles in zip(*(view.view(-1).split(CPU_BUCKET) for view in views), strict=True):
+        w, grad, *rest = (Vector([tile]) for tile in tiles)
+        yield w, grad, type(s)(vars(s) | dict(zip(buffers, rest, strict=True)))

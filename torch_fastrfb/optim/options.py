@@ -8,32 +8,22 @@ from typing import Any
 import torch
 
 from torch_fastrfb._checks import flag, number, unknown
-from torch_fastrfb.optim._engine.bucket import Group
+from torch_fastrfb.optim._engine.buckets import Group, always_stored
 from torch_fastrfb.optim._engine.driver import working_dtype
+from torch_fastrfb.optim._engine.keys import MEANT_IF_ABSENT, OF_A_GROUP
 from torch_fastrfb.optim.game import player
 from torch_fastrfb.optim.registry import optimizers
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.prox import _placed
 from torch_fastrfb.prox.base import as_prox, check_fits
 
-LEFT_OUT = {
-    "decoupled_weight_decay": False,
-    "capturable": False,
-    "feasible": False,
-    "reflection": 1,
-}
-"""Options that earlier formats lack, each with the value that its absence from a group means.
-
-``torch.distributed.checkpoint`` fails on a key that an earlier release's checkpoint lacks.
-"""
-
 
 def stored_defaults(rule: type[Rule], defaults: Group) -> Group:
-    """Return the defaults that go into each group."""
+    """Return the defaults that go into each group: all but those that their absence means."""
     stored = dict(defaults)
-    for key, usual in LEFT_OUT.items():
+    for key, usual in MEANT_IF_ABSENT.items():
         is_usual = type(stored.get(key)) is type(usual) and stored[key] == usual
-        if is_usual and key not in rule._always_stored:
+        if is_usual and key not in always_stored(rule):
             del stored[key]
     return stored
 
@@ -44,16 +34,7 @@ _REFUSED = {
     "momentum": "each method sets its own; the Adam-scaled ones take betas",
     "learning_rate": "it is called lr",
 }
-_BOOKKEEPING = (
-    "params",
-    "param_names",
-    "name",
-    "player",
-    "training",
-    "extrapolated",
-    "method",
-    "format",
-)
+_BOOKKEEPING = {"params", "param_names", "name", "player", *OF_A_GROUP} - {"finds_step"}
 
 
 def check_keys(rule: type[Rule], given: Group, defaults: Group, *, free_form: bool) -> None:
@@ -63,7 +44,7 @@ def check_keys(rule: type[Rule], given: Group, defaults: Group, *, free_form: bo
     unless they look like a misspelt option.
     """
     known = list(defaults | rule.scaling.options() | {"capturable": False, "feasible": False})
-    known += [key for key in _keywords(rule) if key in LEFT_OUT and key not in known]
+    known += [key for key in _keywords(rule) if key in MEANT_IF_ABSENT and key not in known]
     for key, value in given.items():
         if key in known or key == "foreach" or (free_form and key in _BOOKKEEPING):
             continue
@@ -81,6 +62,13 @@ def _belongs_elsewhere(key: str) -> str:
         return ""
     remedy = "; for an L2 penalty use prox=prox.SquaredL2(weight)" if "weight_decay" in key else ""
     return f"that option belongs to another method ({', '.join(owners)}){remedy}"
+
+
+def own_options(rule: type[Rule]) -> set[str]:
+    """Return the names of the arguments that a class's constructor and its parents' spell out."""
+    kinds = (kind for kind in rule.__mro__ if issubclass(kind, Rule) and "__init__" in vars(kind))
+    parameters = (each for kind in kinds for each in inspect.signature(kind).parameters.values())
+    return {each.name for each in parameters if each.kind is not each.VAR_KEYWORD}
 
 
 def _keywords(kind: type) -> list[str]:

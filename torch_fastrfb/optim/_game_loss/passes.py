@@ -36,7 +36,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge, Node
 
 from torch_fastrfb import _compat
-from torch_fastrfb.optim._engine.graph import Graph
+from torch_fastrfb.optim._game_loss.graph import Graph
 
 _Flow = dict[tuple[Node, int], Tensor]
 """Gradients on their way, by the node and the input at which they wait."""

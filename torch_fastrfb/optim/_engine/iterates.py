@@ -1,8 +1,13 @@
-"""Putting the iterate in the parameters, and the query point back, bit for bit.
+"""Finding the iterate, putting it in the parameters, and putting the query point back, bit for bit.
 
 A rule locates its iterate by a point or by an offset. A point is exchanged with the parameters.
 With an offset, eval mode holds the query point in ``state["query"]``, since (w − offset) + offset
 need not round back to w.
+
+Between the halves of a two-gradient iteration the buffer ``start`` locates its beginning. After
+``step()`` it holds w − start, so that a write to the parameters moves both. After
+``extrapolation()`` it holds the point itself, which a write leaves alone, and the group's
+``extrapolated`` says so.
 """
 
 from collections.abc import Sequence
@@ -10,9 +15,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_fastrfb.optim._averaging.keys import AVERAGE
 from torch_fastrfb.optim._engine import writes
-from torch_fastrfb.optim._engine.bucket import Bucket, exact
+from torch_fastrfb.optim._engine.buckets import Bucket, exact
+from torch_fastrfb.optim._engine.keys import AVERAGE, TALLY
 from torch_fastrfb.optim.resolvent import projected
 from torch_fastrfb.optim.state import State
 from torch_fastrfb.optim.vector import Vector, assign, assign_by_name
@@ -24,7 +29,7 @@ def locator(bucket: Bucket) -> tuple[str | None, bool]:
     name = None if bucket.frozen else bucket.rule.iterate(bucket.halfway)
     if name == "start":
         return name, bucket.halfway and not bucket.group["extrapolated"]
-    return name, name == "offset" and name in bucket.rule.state_type.declared
+    return name, name == "offset"
 
 
 def iterate(bucket: Bucket) -> Vector:
@@ -142,6 +147,36 @@ def as_in_training(bucket: Bucket) -> tuple[Vector, State]:
     query = getattr(s, name)
     setattr(s, name, w)
     return query, s
+
+
+def fix_start(bucket: Bucket) -> None:
+    """Halfway through an iteration, make ``start`` the point itself."""
+    bucket.read()
+    bucket.keep("start", _start(bucket, extrapolated=False))
+
+
+def take_back_first_half(bucket: Bucket, extrapolated: bool) -> None:
+    """Return to where the iteration began, for parameters that got no second gradient."""
+    bucket.read()
+    adopt_writes(bucket, extrapolated=extrapolated)
+    bucket.w.copy_(_start(bucket, extrapolated))
+    if bucket.has("excess"):
+        bucket.w.sub_(bucket.buffer("excess"))
+    if bucket.has("left"):
+        bucket.buffer("left").copy_(bucket.w)
+    bucket.write()
+    for state in bucket.states:
+        state["step"] -= 1
+        if TALLY in state:
+            state[TALLY][0] -= 1
+
+
+def _start(bucket: Bucket, extrapolated: bool) -> Vector:
+    stored = bucket.buffer("start")
+    start = stored.clone() if extrapolated else bucket.w.minus(stored)
+    if bucket.rule.iterate(halfway=True) == "start" and bucket.has("resolved"):
+        assign(exact, start, bucket.w, bucket.buffer("resolved"))
+    return start
 
 
 class _Offset:

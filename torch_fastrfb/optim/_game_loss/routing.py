@@ -14,8 +14,8 @@ from torch.autograd.graph import get_gradient_edge
 
 from torch_fastrfb import _compat
 from torch_fastrfb.optim._engine import shards
-from torch_fastrfb.optim._engine.graph import Graph
-from torch_fastrfb.optim._engine.passes import Passes, Player, unconnected
+from torch_fastrfb.optim._game_loss.graph import Graph
+from torch_fastrfb.optim._game_loss.passes import Passes, Player, unconnected
 
 
 @_compat.never_compiled

@@ -1,0 +1,100 @@
+"""Bringing a state of an earlier format, or of torch's Adam, up to today's when it is loaded.
+
+- Format 1 holds points where later ones hold their offsets from the parameters, under the same
+  keys. Offsets need the parameters, which a user may load after the optimizer. So such a group
+  keeps its format until it is first used, and :func:`finish_format_1` is called then.
+- Formats 3 to 5 only add keys. An option that a group lacks has the value in
+  ``keys.MEANT_IF_ABSENT``, and a buffer that is lacking is created by the next step.
+"""
+
+from typing import Any
+
+import torch
+
+from torch_fastrfb.optim._engine import driver, iterates
+from torch_fastrfb.optim._engine.buckets import Bucket, Group, States, started
+from torch_fastrfb.optim._engine.keys import FORMAT
+from torch_fastrfb.optim.rule import Rule
+from torch_fastrfb.optim.vector import Vector
+
+_TORCHS_OWN = ("amsgrad", "capturable", "differentiable", "foreach", "fused")
+_OFF_IF_ABSENT = ("decoupled_weight_decay", "finds_step", "reflection")
+
+
+def completed(saved: Group, live: Group) -> Group:
+    """Return a stored group with the options that it lacks.
+
+    They keep the values of the ``live`` group, except those whose absence has a meaning.
+    """
+    kept = {key: value for key, value in live.items() if key not in _OFF_IF_ABSENT}
+    if saved.get("prox") is not None:
+        kept["feasible"] = False
+    return kept | saved
+
+
+def on_load(groups: list[Group]) -> None:
+    """Update groups that were just loaded or unpickled."""
+    for group in groups:
+        if group["format"] != 1:
+            group["format"] = FORMAT
+
+
+def continues_adam(rule: type[Rule], stored: dict[str, Any]) -> bool:
+    """Whether this is a state of torch's Adam or AdamW, from which the method can go on."""
+    groups = stored["param_groups"]
+    is_adams = all("method" not in each and {"betas", "amsgrad"} <= each.keys() for each in groups)
+    return is_adams and getattr(rule, "_continues_adam", False)
+
+
+def from_adam(rule: type[Rule], stored: dict[str, Any], live_groups: list[Group]) -> dict[str, Any]:
+    """Rewrite Adam's or AdamW's state as that of a rule with its moments and no other memory."""
+    groups, states = list(stored["param_groups"]), {}
+    for place, (saved, live) in enumerate(zip(groups, live_groups, strict=False)):
+        if saved["amsgrad"]:
+            raise ValueError("it uses amsgrad; load it into Reflected(torch.optim.Adam(...))")
+        group = live | {key: value for key, value in saved.items() if key not in _TORCHS_OWN}
+        groups[place] = group = group | {"training": True, "format": FORMAT}
+        group["maximize"] = bool(group["maximize"])
+        fields = {
+            n: field for n, field in driver.fields_of(rule, group).items() if not field.source
+        }
+        for index, param in zip(saved["params"], live["params"], strict=False):
+            if moments := stored["state"].get(index):
+                state = {name: driver.create(each, param.detach()) for name, each in fields.items()}
+                state |= {name: moments[name] for name in moments.keys() & {"step", *fields}}
+                states[index] = state | {"lr": float(group["lr"]) or 1.0}  # there is none to scale
+    return {"state": states, "param_groups": groups}
+
+
+def finish_format_1(rule: type[Rule], group: Group, states: States) -> None:
+    """Turn the points in a group's state into offsets from the parameters."""
+    with torch.inference_mode(False), torch.no_grad():
+        for bucket in started(rule, group, states):
+            _convert(bucket)
+    group["format"] = FORMAT
+
+
+def _convert(bucket: Bucket) -> None:
+    bucket.read()
+    name, relative = iterates.locator(bucket)
+    if name is not None and relative:
+        query, z = bucket.w, bucket.buffer(name)
+        if not bucket.group["training"]:
+            query, z = z, query
+            bucket.keep("query", query)
+        _store_offset(bucket, name, query, z)
+    elif bucket.halfway:
+        if bucket.layout.keys.get("offset") == "z":  # it belongs to where the iteration began
+            _store_offset(bucket, "offset", bucket.buffer("start"), bucket.buffer("offset"))
+        if not bucket.group["extrapolated"]:
+            query, _ = iterates.as_in_training(bucket)
+            bucket.keep("start", query.minus(bucket.buffer("start")))
+    if "back" not in bucket.layout.keys:
+        for state in bucket.states:
+            state.pop("back", None)  # OGDA's z − w, which is now −offset
+
+
+def _store_offset(bucket: Bucket, name: str, query: Vector, z: Vector) -> None:
+    if "resolved" in bucket.layout.fields:
+        bucket.keep("resolved", z)
+    bucket.keep(name, query.minus(z))

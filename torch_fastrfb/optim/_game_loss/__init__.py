@@ -1,0 +1,1 @@
+"""``game_loss``. Start at ``routing``, which uses ``passes``, which reads a ``graph``."""

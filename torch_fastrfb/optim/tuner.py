@@ -1,0 +1,91 @@
+"""The protocol of a part that tunes a method as it runs, such as restarts or a step search."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic
+
+from torch import Tensor
+
+from torch_fastrfb.optim.resolvent import Resolvent
+from torch_fastrfb.optim.scaling import Scaling
+from torch_fastrfb.optim.state import S, State, T, declared_types
+from torch_fastrfb.optim.vector import Vector
+from torch_fastrfb.prox.base import Prox, Scalar
+
+Question = Vector | tuple[Vector, Vector]
+"""A vector asks for its norm over all players, and a pair for its inner product over one player."""
+
+
+@dataclass
+class Player(Generic[S, T]):
+    """What a tuner is told about one player."""
+
+    s: S
+    """The scalars of its state. The tuner assigns new values to them."""
+    t: T
+    measured: list[Any]
+    """The answers to :meth:`Tuner.measure`'s questions."""
+
+
+@dataclass(frozen=True)
+class Tuner(Generic[S, T]):
+    """A part that maintains some scalars of a method, from norms and inner products.
+
+    A method lists its ``tuners``, and a group uses the first that its options switch on. Before
+    each update the engine asks :meth:`measure` what it needs to know, sums that over tensors and
+    ranks, and calls :meth:`tune`. The rule then reads the outcome from ``t``.
+
+    A subclass of ``Tuner[ItsState, ItsStep]`` declares its state as a rule does. A scalar may be a
+    number or a 0-d tensor, so branch on none: ``optim/numbers.py`` has arithmetic for both.
+
+    Args:
+        when: the option that switches it on. Without one it is always on.
+        equals: the value at which that option does so, if not any true one.
+    """
+
+    when: str | None = None
+    equals: Any = None
+
+    state_type: ClassVar[type[State]] = State
+    by_player: ClassVar[bool] = False
+    """Whether all tensors of a player share the scalars, which :meth:`measure` then sets from the
+    point at which the gradient was taken.
+
+    If not, tensors that have taken different numbers of steps count as different players, and the
+    state is measured once it has followed a change of lr.
+    """
+    notices_writes: ClassVar[bool] = False
+    """Whether the method is to follow the rule for writes even if it has no scaling."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.state_type = declared_types(cls).get("state_type", cls.state_type)
+
+    def measure(
+        self, w: Vector, grad: Vector, s: S, t: T, scaling: Scaling, proxes: Sequence[Prox] | None
+    ) -> list[Question]:
+        """Return what :meth:`tune` needs to know about some of a player's tensors."""
+        return []
+
+    def tune(self, players: list[Player[S, T]]) -> None:
+        """Assign the scalars of every player. The one that has taken the most steps comes first."""
+        raise NotImplementedError
+
+    def settings(self, s: S) -> dict[str, Scalar]:
+        """Return the settings in ``t`` that the scalars take the place of."""
+        raise NotImplementedError
+
+    def apply(self, w: Vector, g: Vector, s: S, t: T, J: Resolvent) -> None:
+        """Change the rule's arguments in place, just before its update, if settings cannot."""
+
+    def undo(self, residual: Vector, s: S) -> Vector:
+        """Return a residual in the gradient's units, if :meth:`apply` has changed those of g."""
+        return residual
+
+    def report(self, s: S, t: T) -> dict[str, Tensor]:
+        """Return what a user may want to watch, by name; see ``GameOptimizer.adapted``."""
+        return {}
+
+    def complaint(self, s: S) -> str | None:
+        """Say what the user should be warned of, if anything. This may wait for the device."""
+        return None
