@@ -100,7 +100,7 @@ def backward_keeps_graph() -> bool:
 
 def backward_will_run(node: Any) -> bool:
     """Whether the running backward includes an autograd node."""
-    return torch._C._will_engine_execute_node(node)  # type: ignore[attr-defined]
+    return torch._C._will_engine_execute_node(node)
 
 
 def is_reentrant_checkpoint(node: Any) -> bool:

@@ -17,6 +17,7 @@ from torch_fastrfb.cli.gan.images import Images
 from torch_fastrfb.cli.gan.model import ImageGAN
 from torch_fastrfb.lightning import GAN, SampleGrid
 from torch_fastrfb.lightning.gan import non_saturating
+from torch_fastrfb.optim._engine import iterates
 
 REAL = [batch[:, :2] for batch in batches(4, torch.float32)]
 

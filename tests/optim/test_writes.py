@@ -141,6 +141,18 @@ def test_a_cut_of_lr_does_not_send_an_anchored_method_back(method, factor):
     assert distances[1] < 1.1 * distances[0] < 0.4
 
 
+@pytest.mark.parametrize("size", [5000, 5001, 600_000])
+def test_one_written_entry_of_a_large_tensor_is_found(size):
+    x = torch.ones(size)
+    opt = lib.FastRFBAdam([x], lr=0.01)
+    for written in (False, True, False):
+        x.grad = torch.ones(size)
+        opt.step()
+        x[-1] *= not written
+    assert x[-1].abs() < 0.02 < 0.9 < x[0]
+    assert opt.state[x]["z"][-1] != opt.state[x]["z"][0] == opt.state[x]["z"][-2]
+
+
 def test_no_method_magnifies_a_write(method):
     x = torch.zeros(1, dtype=torch.float64)
     opt = method([x], lr=2e-4, **({"weight_decay": 0} if method.scaled else {}))

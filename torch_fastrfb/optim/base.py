@@ -35,9 +35,9 @@ R = TypeVar("R")
 class GameOptimizer(Rule[S, T], Optimizer):
     """The base of every optimizer here: a :class:`Rule` behind the ``torch.optim`` interface.
 
-    One :meth:`step` consumes one gradient and leaves the parameters at the *query point* w,
-    where the next gradient is needed. The point that converges is the *iterate* z, which
-    :meth:`eval` and :meth:`at_iterate` put in the parameters.
+    One :meth:`step` consumes one gradient and leaves the parameters at the *live weights* w, the
+    point where the next gradient is needed, which the formulas call the query point. The point that
+    converges is the *iterate* z, which :meth:`eval` and :meth:`at_iterate` put in the parameters.
 
     Every method takes these arguments, and a group may override any but ``params``.
 
@@ -50,7 +50,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         fused: compile the step with ``torch.compile``.
         capturable: keep step counts on the parameters' device, so that a CUDA graph can replay
             the step. ``lr`` may then be a tensor on that device.
-        feasible: take each gradient inside the prox's constraint, at the query point's projection.
+        feasible: take each gradient inside the prox's constraint, at the look-ahead's projection.
             False is the papers' setting, in which the look-ahead may evaluate the loss outside.
         **options: those of the method's ``scaling``, and the method's own. A constructor names its
             own in its signature, and passes them on to this one with all the rest.
@@ -243,7 +243,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
     @property
     def training(self) -> bool:
-        """Whether the parameters hold the query point rather than the iterate."""
+        """Whether the parameters hold the live weights rather than the iterate."""
         return all(group["training"] for group in self.param_groups)
 
     def eval(self) -> None:
@@ -251,7 +251,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         self.train(False)
 
     def train(self, mode: bool = True) -> None:
-        """Put the query point in the parameters, or the iterate if ``mode`` is False."""
+        """Put the live weights in the parameters, or the iterate if ``mode`` is False."""
         for group in self.param_groups:
             if group["training"] == mode:
                 continue

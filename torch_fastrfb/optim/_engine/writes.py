@@ -41,7 +41,16 @@ def carried(point: Tensor, now: Tensor, before: Tensor) -> Tensor:
 
 def none_in(now: Vector, before: Vector) -> bool:
     """Whether it is certain, without waiting for a device, that nothing was written."""
-    return numbers.on_host(now.parts[0]) and all(map(torch.equal, now.parts, before.parts))
+    return numbers.on_host(now.parts[0]) and all(map(_equal, now.parts, before.parts))
+
+
+def _equal(a: Tensor, b: Tensor) -> bool:
+    """Do ``torch.equal``, which takes one entry at a time, on pairs of float32 where that pays."""
+    if a.numel() > 4096 and a.dtype == b.dtype == torch.float32:
+        pairs_up = not (a.numel() % 2 or a.storage_offset() % 2 or b.storage_offset() % 2)
+        if pairs_up and a.is_contiguous() and b.is_contiguous():
+            a, b = (each.view(-1).view(torch.int64) for each in (a, b))
+    return torch.equal(a, b)
 
 
 def adopt(
