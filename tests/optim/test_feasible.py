@@ -117,3 +117,13 @@ def test_a_prox_that_is_set_later_gets_the_default_too():
     opt.param_groups[0]["prox"], multiplier.grad = prox.NonNegative(), torch.ones(())
     opt.step()
     assert multiplier == 0
+
+
+def test_an_affine_set_follows_a_change_of_its_tensors():
+    x, total = torch.zeros(4).double(), torch.ones(1).double()
+    opt = lib.GDA([x], lr=0.1, prox=prox.AffineSet(torch.ones(1, 4).double(), total))
+    x.grad = torch.zeros_like(x)
+    for _ in range(2):
+        total += 1
+        opt.step()
+        close(x.sum(), total[0])

@@ -100,7 +100,9 @@ def test_a_swap_in_portions_is_exact(proximal, monkeypatch):
 
 def test_the_host_describes_tensors_and_not_their_blocks(monkeypatch):
     sizes, make = [], torch.tensor
-    monkeypatch.setattr(torch, "tensor", lambda data: sizes.append(len(data)) or make(data))
+    monkeypatch.setattr(
+        torch, "tensor", lambda data, **kind: sizes.append(len(data)) or make(data, **kind)
+    )
     params = [torch.empty(shape, device="meta") for shape in ((900, 50, 3), (700, 4))]
     opt = lib.FastRFB(params, lr=0.1, prox=prox.GroupL2(0.1, dim=-1))
     play(opt, 2, *params)

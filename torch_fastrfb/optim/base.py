@@ -24,7 +24,13 @@ from torch_fastrfb.optim._engine.keys import FORMAT, TALLY
 from torch_fastrfb.optim._engine.step import Moved, pass_on_complaint, refresh_if_due, take_step
 from torch_fastrfb.optim._game_loss import routing
 from torch_fastrfb.optim._isolation import isolated
-from torch_fastrfb.optim.options import check_group, check_keys, own_options, stored_defaults
+from torch_fastrfb.optim.options import (
+    check_group,
+    check_keys,
+    own_options,
+    show_in_signature,
+    stored_defaults,
+)
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.state import S, T
 from torch_fastrfb.prox.base import ProxLike
@@ -65,6 +71,11 @@ class GameOptimizer(Rule[S, T], Optimizer):
     _averager: Averager
     _partial: bool
     """Whether other ranks hold the state of the rest of the model."""
+
+    def __init_subclass__(cls, elementwise: bool = False) -> None:
+        super().__init_subclass__(elementwise)
+        if "__init__" in vars(cls):
+            show_in_signature(cls.__init__, GameOptimizer.__init__)
 
     def __init__(
         self,

@@ -71,6 +71,19 @@ def own_options(rule: type[Rule]) -> set[str]:
     return {each.name for each in parameters if each.kind is not each.VAR_KEYWORD}
 
 
+def show_in_signature(constructor: Any, common: Any) -> None:
+    """Make ``help()`` list the keywords of ``common`` for a constructor that passes them on."""
+    signature = inspect.signature(constructor)
+    *own, last = signature.parameters.values()
+    if last.name == "common" and last.kind is last.VAR_KEYWORD:
+        passed_on = [
+            each
+            for each in inspect.signature(common).parameters.values()
+            if each.kind is each.KEYWORD_ONLY and each.name not in signature.parameters
+        ]
+        constructor.__signature__ = signature.replace(parameters=[*own, *passed_on, last])
+
+
 def _keywords(kind: type) -> list[str]:
     parameters = inspect.signature(kind).parameters.values()
     return [each.name for each in parameters if each.default is not each.empty]

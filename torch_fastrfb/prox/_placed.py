@@ -14,6 +14,7 @@ _copies = WeakIdKeyDictionary()
 
 def on(prox: Prox, device: torch.device) -> Prox:
     """Return ``prox.to(device)``, which is redone only when the prox has changed."""
+    prox._catch_up()
     copies = _copies.get(prox, {})
     if device in copies and copies[device][0] == _fingerprint(prox):
         return copies[device][2]

@@ -110,6 +110,12 @@ class Prox(ABC):
             if isinstance(inner, Prox):
                 inner._reread()
 
+    def _catch_up(self) -> None:
+        """Redo what was computed from this prox's tensors, if they have changed since."""
+        for inner in vars(self).values():
+            if isinstance(inner, Prox):
+                inner._catch_up()
+
     def _refuse_if_empty(self) -> None:
         """Raise ValueError if f is nowhere finite, which is allowed only within a batch."""
         for inner in vars(self).values():

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from torch_fastrfb import _compat
 from torch_fastrfb._arrays import from_numpy
 from torch_fastrfb._checks import number
 from torch_fastrfb.prox._blocks import Blockwise, Dim, check_dim, soft_threshold
@@ -256,6 +258,8 @@ class AffineSet(Indicator):
     A: Tensor
     b: Tensor
     _flat = True
+    _factorised = cast(tuple[object, ...], ())
+    """Identifies the values of A and b from which the projection was worked out."""
 
     def __post_init__(self) -> None:
         A, b = self.A, self.b = from_numpy(self.A), from_numpy(self.b)
@@ -277,9 +281,17 @@ class AffineSet(Indicator):
             )
         self._basis, triangle = torch.linalg.qr(A.mT)
         self._level = torch.linalg.solve_triangular(triangle.mT, b.to(A)[:, None], upper=False)
+        self._factorised = self._versions()
 
     def _reread(self) -> None:
         AffineSet.__post_init__(self)
+
+    def _catch_up(self) -> None:
+        if self._factorised != self._versions():
+            self._reread()
+
+    def _versions(self) -> tuple[object, ...]:
+        return tuple((id(each), _compat.version(each)) for each in (self.A, self.b))
 
     def __call__(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         return x - self._across(x, self._level.to(x))
