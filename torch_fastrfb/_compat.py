@@ -4,6 +4,7 @@ Three kinds stand elsewhere: the ``torch._foreach`` functions in ``optim/vector.
 tables of parameters, buffers and hooks in ``optim/_averaging``, and an autograd node's name.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
@@ -21,8 +22,6 @@ _WRAPPED = ("_orig_mod", "_forward_module")
 """Where torch.compile and Fabric keep a module."""
 DispatchMode: Any = _python_dispatch.TorchDispatchMode
 """The base of a context that sees every operation."""
-dispatch_modes: Callable[[], int] = torch._C._len_torch_dispatch_stack
-"""Counts such contexts. Tracing is one, so where there is none, nothing is being traced."""
 
 
 def never_compiled(function: F) -> F:
@@ -38,6 +37,26 @@ def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
 def is_tracing() -> bool:
     """Whether ``make_fx`` is tracing."""
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+
+
+def recording() -> bool:
+    """Return whether a CUDA graph is being captured, or ``make_fx`` is tracing."""
+    if is_tracing():
+        return True
+    accelerator = torch.accelerator.current_accelerator()
+    module = accelerator and torch.get_device_module(accelerator)
+    capturing = getattr(module, "is_current_stream_capturing", None)
+    return capturing is not None and _has_driver(capturing) and capturing()
+
+
+@functools.cache
+def _has_driver(query: Callable[[], bool]) -> bool:
+    """Try a query once. Without a driver, every call would search for one anew."""
+    try:
+        query()
+    except RuntimeError:
+        return False
+    return True
 
 
 def untraced() -> AbstractContextManager[Any]:

@@ -18,26 +18,6 @@ from torch_fastrfb import _compat
 R = TypeVar("R")
 
 
-def recording() -> bool:
-    """Return whether a CUDA graph is being captured, or ``make_fx`` is tracing."""
-    if _compat.is_tracing():
-        return True
-    accelerator = torch.accelerator.current_accelerator()
-    module = accelerator and torch.get_device_module(accelerator)
-    capturing = getattr(module, "is_current_stream_capturing", None)
-    return capturing is not None and _has_driver(capturing) and capturing()
-
-
-@functools.cache
-def _has_driver(query: Callable[[], bool]) -> bool:
-    """Try a query once. Without a driver, every call would search for one anew."""
-    try:
-        query()
-    except RuntimeError:
-        return False
-    return True
-
-
 def store(old: Sequence[Tensor | None] | None, new: Sequence[Tensor]) -> list[Tensor]:
     """Copy ``new`` into tensors that a replay keeps up to date, and return those.
 

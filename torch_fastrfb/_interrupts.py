@@ -1,6 +1,10 @@
-"""Keeping Ctrl-C out of work that must not stop halfway."""
+"""Keeping Ctrl-C out of work that must not stop halfway.
 
-import signal
+This runs in every step. So it uses the functions behind the module ``signal``, which takes longer to
+turn handlers into enums than a small step takes to do its arithmetic.
+"""
+
+import _signal as signal  # type: ignore[import-not-found]
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from torch_fastrfb import _graphs
+from torch_fastrfb import _compat
 
 MEASURING = ContextVar("MEASURING", default=False)
 """True within :func:`isolated`, for code that must not count that pass as a step."""
@@ -71,6 +71,6 @@ def forked_randomness(devices: Iterable[torch.device]) -> Iterator[None]:
         stack.enter_context(torch.random.fork_rng(devices=[]))
         for device in {device for device in devices if device.type not in ("cpu", "meta")}:
             # The state of a device's generator cannot be read during a capture.
-            if torch.get_device_module(device).is_available() and not _graphs.recording():
+            if torch.get_device_module(device).is_available() and not _compat.recording():
                 stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
         yield

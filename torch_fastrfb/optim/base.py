@@ -162,8 +162,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
     @_compat.never_compiled  # a user's torch.compile would trace this anew for every step count
     def _consume_gradient(self) -> None:
         groups = [self._options(group) for group in self.param_groups]
-        on_cpu = all(param.is_cpu for group in groups for param in group["params"])
-        if not on_cpu or _compat.dispatch_modes():  # else nothing can be recording this step
+        if _compat.recording():
             graphs.check(self._rule, groups, self._states)
         with uninterrupted():
             self._finish_loading(groups)

@@ -11,9 +11,7 @@ from torch_fastrfb import _compat
 
 def on_host(tensor: Tensor) -> bool:
     """Whether reading a tensor's values costs no wait, and spoils no graph."""
-    if not tensor.is_cpu or torch.compiler.is_compiling():
-        return False
-    return not (_compat.dispatch_modes() and _compat.is_tracing())
+    return tensor.is_cpu and not (torch.compiler.is_compiling() or _compat.is_tracing())
 
 
 def read(value: Tensor) -> Any:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook
 
-from torch_fastrfb import _compat, _graphs
+from torch_fastrfb import _compat
 from torch_fastrfb.optim._averaging import copies, hooks
 from torch_fastrfb.optim._averaging.buffers import Buffers
 from torch_fastrfb.optim._averaging.hooks import Hook, Sentinels
@@ -237,7 +237,7 @@ class Attachment:
             self._create_missing_state()
         self._taps.refresh(k, self.settings.average, active)
         self.buffers.remember()
-        if _graphs.recording():
+        if _compat.recording():
             self.parameters.held.append([layer.left for layer in self.buffers.layers()])
         self._taps.expect(k + 1, self.settings.average)
 

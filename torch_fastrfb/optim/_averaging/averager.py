@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_fastrfb import _compat, _graphs
+from torch_fastrfb import _compat
 from torch_fastrfb.optim._averaging import attachment, loans
 from torch_fastrfb.optim._averaging.attachment import Attachment, Settings
 from torch_fastrfb.optim._averaging.machine import ANYTHING, Event, Live
@@ -77,7 +77,7 @@ class Averager:
                     f"{type(each.model).__name__} is in eval mode, where on_eval=True shows its "
                     "average; call model.train() before the forward pass of a step"
                 )
-        if self.attachments and _graphs.recording():
+        if self.attachments and _compat.recording():
             self._refuse_unready()
         disturbed = [a for a in attachment.everyone() if a.parameters.since is not Since.NOTHING]
         for parameters in {self.parameters, *(a.parameters for a in self._reached(disturbed))}:

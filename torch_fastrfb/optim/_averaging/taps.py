@@ -43,7 +43,7 @@ class _Tap:
     def _note(self, module: nn.Module, args: Any, kwargs: Any) -> None:
         # Compiled code keeps its one latest call at every step, so that it needs no second graph.
         compiling = torch.compiler.is_compiling()
-        captured = not compiling and _graphs.recording()
+        captured = not compiling and _compat.recording()
         if torch.compiler.is_exporting() or torch.jit.is_tracing():  # type: ignore[attr-defined]
             return
         if not compiling and (self.owner.paused() or MEASURING.get()):
@@ -106,7 +106,7 @@ class _Tap:
             # An overflow must not stay for ever.
             values = [b.where(b.isfinite(), a) for a, b in zip(olds, values, strict=True)]
             layer.shown = _graphs.store(layer.shown, values)
-        if _graphs.recording():
+        if _compat.recording():
             self.owner.held += [calls, [layer.shown for layer in layers]]
             self.read_by_a_graph = [] if self.captured else list(calls)
         return set(found)

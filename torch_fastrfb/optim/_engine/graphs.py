@@ -36,9 +36,7 @@ _OVERDUE = 200
 
 
 def check(rule: type[Rule], groups: list[Group], states: States) -> None:
-    """Raise RuntimeError if this step is being captured, and its replays would be wrong."""
-    if not _graphs.recording():
-        return
+    """Raise RuntimeError if the replays of this step, which is being captured, would be wrong."""
     for group in groups:
         params = [param for param in group["params"] if param.grad is not None]
         if params and (reason := _obstacle(rule, group, params, states)):
@@ -121,7 +119,7 @@ def recall(bucket: Bucket, t: Step, active: Tensor | None) -> None:
     for name, value in zip(t.carried, bucket.tally[2:], strict=True):
         fallback = getattr(t, f"previous_{name}")
         setattr(t, f"previous_{name}", torch.where(value.isnan(), fallback, value))
-    if bucket.rule.gradients_per_iteration == 2 and _graphs.recording():
+    if bucket.rule.gradients_per_iteration == 2 and _compat.recording():
         agrees = bucket.tally[0] % 2 == t.half
         _compat.assert_on_device(
             agrees if active is None else agrees | ~active,
@@ -155,7 +153,7 @@ def rate(group: Group, states: States) -> Scalar:
     Whether a first step counts has to be known on the host, so that one reads lr in any case.
     """
     lr = group["lr"]
-    if lr.is_meta or _graphs.recording():
+    if lr.is_meta or _compat.recording():
         return lr.detach().reshape(())
     stepping = [param for param in group["params"] if param.grad is not None]
     if lr.is_cpu or not all(states.get(param, {}).get("step") for param in stepping):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fastrfb import _graphs
+from torch_fastrfb import _compat
 from torch_fastrfb._precision import full_precision
 from torch_fastrfb.optim import numbers
 from torch_fastrfb.optim._engine import driver, fused, graphs, iterates, shards
@@ -232,7 +232,7 @@ class _Block(driver.Block):
         if self.undo is not None and self.move.active is not None:
             self.undo.unless(self.move.active)
         bucket.write()
-        if self.rule.scaling._refreshes and (bucket.tally is None or not _graphs.recording()):
+        if self.rule.scaling._refreshes and (bucket.tally is None or not _compat.recording()):
             refresh_if_due(bucket)
         tuner = self.plan.tuner
         if tuner and bucket.count % _COMPLAIN_EVERY == 0 and numbers.on_host(self.params[0]):
