@@ -1,7 +1,7 @@
 """Keeping Ctrl-C out of work that must not stop halfway.
 
-This runs in every step. So it uses the functions behind the module ``signal``, which takes longer to
-turn handlers into enums than a small step takes to do its arithmetic.
+This runs in every step. So it calls the functions behind the module ``signal``, which takes longer
+to turn handlers into enums than a small step takes to do its arithmetic.
 """
 
 import _signal as signal  # type: ignore[import-not-found]
