@@ -214,7 +214,8 @@ def zero_redundancy(method):
             play(nets, ZeroRedundancyOptimizer(list(nets.parameters()), method.kind), batches(1))
         close(flat(nets), flat(alone))
         return
-    opt = ZeroRedundancyOptimizer(list(nets.parameters()), method.kind, lr=0.05, **method.options)
+    options = method.options | method.strength
+    opt = ZeroRedundancyOptimizer(list(nets.parameters()), method.kind, lr=0.05, **options)
     point = play(nets, opt, batches(4))
     if not method.adaptive:
         close(point, play(alone, method(alone.parameters()), batches(4)))

@@ -86,7 +86,7 @@ def test_a_plain_step_enters_few_files_and_none_for_shards_graphs_or_migrations(
     game.play(opt := lib.FastRFB(game.groups(), 0.1), 2)
     sys.setprofile(lambda frame, *_: entered.add(Path(frame.f_code.co_filename)))
     try:
-        opt.step()
+        lib.FastRFB.step.__wrapped__(opt)  # without the hooks that other tests have left in torch
     finally:
         sys.setprofile(None)
     names = {path.stem for path in entered if path.is_relative_to(PACKAGE)}
