@@ -188,6 +188,20 @@ def forward_hooks(module: nn.Module) -> tuple[dict[int, Any], dict[int, Any]]:
     return module._forward_pre_hooks, module._forward_hooks
 
 
+@contextmanager
+def without_global_hooks() -> Iterator[None]:
+    """Keep the hooks that run around every module's forward from running, for a block."""
+    tables = nn.modules.module._global_forward_pre_hooks, nn.modules.module._global_forward_hooks
+    kept = [dict(table) for table in tables]
+    for table in tables:
+        table.clear()
+    try:
+        yield
+    finally:
+        for table, hooks in zip(tables, kept, strict=True):
+            table.update(hooks)
+
+
 def is_wrapper(module: nn.Module) -> bool:
     """Whether a module only distributes or compiles the one inside it."""
     kinds = nn.DataParallel, nn.parallel.DistributedDataParallel

@@ -71,15 +71,20 @@ def test_a_decay_limits_its_length():
 
 
 @few
-@pytest.mark.parametrize("how", ["model first", "optimizer first", "pickle", "dcp", "attached"])
+@pytest.mark.parametrize(
+    "how", ["model first", "optimizer first", "pickle", "copy", "dcp", "attached", "to attach"]
+)
 def test_it_resumes_exactly(row, how):
     (model, opt), twin = (
         trained("attach" if how == "attached" else "keep_average", row),
         picklable(1),
     )
-    twin_opt = row(twin.parameters()).keep_average(twin)
+    twin_opt = getattr(row(twin.parameters()), "attach" if "to " in how else "keep_average")(twin)
     if how == "pickle":
         twin, twin_opt = unpickled((model, opt))
+    elif how == "copy":
+        model[3].weight = model[3].weight.detach()  # torch cannot copy what spectral norm keeps
+        twin, twin_opt = copy.deepcopy((model, opt))
     elif how == "dcp":
         save_or_load(model, opt, "saved", "run"), save_or_load(twin, twin_opt, "saved", "run")
     else:
@@ -101,6 +106,34 @@ def test_a_reload_or_further_training_is_not_lost(way):
     same(average(model), model.state_dict(keep_vars=True))
     model[1].reset_running_stats()
     same(average(model)["1.running_var"], torch.ones(6).double())
+
+
+@pytest.mark.parametrize("how", ["one layer", "a new head", "LBFGS"])
+def test_the_whole_model_follows_fine_tuning(how):
+    model, _ = trained(build=scriptable)
+    if how == "a new head":
+        model[3] = nn.Linear(6, 2).double()
+    if how == "LBFGS":
+        opt = torch.optim.LBFGS(model.parameters(), lr=1e-3, max_iter=2)
+        opt.step(lambda: (loss := model(INPUT).sum(), loss.backward())[0])
+    else:
+        fit(model, torch.optim.SGD(model[3].parameters(), 1e-3), 11)
+    same(average(model), model.state_dict(keep_vars=True))
+
+
+def test_loaded_weights_win_but_a_swap_or_a_rounding_does_not():
+    (model, opt), plain = trained(), trained()
+    best, own = average(model), file(model.state_dict())
+    for weights in (picklable(1).state_dict(), own):
+        model.load_state_dict(weights)
+    same(average(model), best)
+    model.load_state_dict({name: value.float() for name, value in own.items()})
+    fit(model, opt, 5), fit(*plain, 5)
+    close(average(model)["3.weight_orig"], average(plain[0])["3.weight_orig"], 1e-3)
+    model.load_state_dict(best)
+    same(flat(lib.averaged_copy(model)), flat(model))
+    opt.zero_grad(), opt.step()
+    same(flat(lib.averaged_copy(model)), flat(model))
 
 
 @pytest.mark.parametrize("key", ["0.weight", "1.running_mean"])
@@ -151,6 +184,7 @@ def test_within_at_average_a_cast_is_kept_and_a_write_refused():
     before = live(model)
     for write in (
         model[0].reset_parameters,
+        lambda: model[0].weight.data.mul_(2),
         lambda: model.load_state_dict(picklable().state_dict()),
     ):
         with pytest.raises(RuntimeError, match="leave the block"), opt.at_average():
@@ -170,11 +204,13 @@ class Busy(Around):
         super().__init__(inner)
         self.calls, self.history, self.total = 0, {"sizes": []}, torch.zeros(())
         self.stream, self.schedule = torch.Generator().manual_seed(0), types.SimpleNamespace(k=0)
+        self.codes = nn.Parameter(torch.zeros(2).double())
 
     def forward(self, x):
         self.calls, self.schedule.k = self.calls + 1, self.schedule.k + 1
         self.history["sizes"].append(len(x))
         self.total += 1
+        self.codes.data += 1
         self.output = self.inner(x + torch.rand(5, generator=self.stream))
         return self.output
 
@@ -189,6 +225,24 @@ def test_measuring_the_statistics_leaves_no_trace():
         return live(model), seen, counts, model.output
 
     same(run("keep_average"), run(None))
+
+
+def test_arguments_global_hooks_and_unreached_hooks_see_nothing_either():
+    class Noisy(Around):
+        def forward(self, x, stream):
+            return self.inner(x + torch.rand(5, generator=stream))
+
+    model, stream, seen = Noisy(picklable()), torch.Generator().manual_seed(0), []
+    model.spare = nn.Tanh()
+    model.spare.register_forward_hook(print)
+    opt = lib.Minimax(model.parameters()).keep_average(model)
+    model(INPUT, stream).sum().backward()
+    state = stream.get_state()
+    assert list(unpickled(model.spare)._forward_hooks.values()) == [print]
+    with nn.modules.module.register_module_forward_hook(lambda *_: seen.append(0)):
+        opt.step()
+    assert not seen
+    same(stream.get_state(), state)
 
 
 @pytest.mark.parametrize("kind", ["returns", "in place", "before the model"])

@@ -2,13 +2,14 @@
 
 import functools
 import weakref
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook
+from torch.optim import LBFGS, Optimizer
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from torch_fastrfb import _compat
 from torch_fastrfb.optim._averaging import copies, hooks
@@ -144,6 +145,8 @@ class Attachment:
         """Hook the parameters and modules, which a growing model may have added to."""
         self.params, self._known = self._trained(), len(self.parameters.states())
         self.trained = set(self.params)
+        self._bystanders = set(map(id, self.model.parameters()))
+        """The ids of parameters whose training by another optimizer is no takeover."""
         self.buffers.find(self.model, self.trained)
         self._taps.watch(self.model, self.trained, [])
         for param in self.params if self.settings.redirects else ():
@@ -242,9 +245,9 @@ class Attachment:
         self._taps.expect(k + 1, self.settings.average)
 
     @torch.no_grad()
-    def after_anothers_step(self, moved: Moved) -> None:
+    def after_anothers_step(self) -> None:
         """Let the average count a second optimizer's step as training, and not as a write."""
-        self.count_anothers_turn(moved)
+        self.count_anothers_turns()
         if self._others_turns <= _MOST_TURNS and self.parameters.since is Since.NOTHING:
             for bucket in self.parameters.buckets(self.params):
                 bucket.read()
@@ -252,18 +255,26 @@ class Attachment:
             self.buffers.remember()
 
     @torch.no_grad()
-    def count_anothers_turn(self, stepped: Collection[Tensor]) -> None:
-        """Count a step of another optimizer. If it has taken the training over, follow it.
+    def count_anothers_turns(self, turns: int = 1) -> None:
+        """Count steps of another optimizer. If it has taken the training over, follow it.
 
         The average then starts from the weights as they are, so that none of that training is lost.
+        That goes for the layers which it leaves alone too, since the others adapt to them.
         """
-        self._others_turns += 1
-        if self._others_turns != _MOST_TURNS + 1:
-            return
-        for bucket in self.parameters.buckets(p for p in self.params if p in stepped):
-            if bucket.has(keys.AVERAGE) and bucket.has("left"):
-                bucket.buffer(keys.AVERAGE).copy_(bucket.buffer("left"))
-        self.buffers.start_from_model(self.buffers.layers())
+        before, self._others_turns = self._others_turns, self._others_turns + turns
+        if before <= _MOST_TURNS < self._others_turns:
+            self.parameters.restart_average(self.params)
+            self.buffers.start_from_model(self.buffers.layers())
+
+    def is_trained_by(self, stepped: set[Tensor]) -> bool:
+        """Whether these include averaged parameters, or new ones of the model, such as a head."""
+        if not self.trained.isdisjoint(stepped):
+            return True
+        unknown = {param for param in stepped if id(param) not in self._bystanders}
+        if unknown and not unknown.isdisjoint(self.model.parameters()):
+            return True
+        self._bystanders.update(map(id, unknown))
+        return False
 
     def settle(self, accepted: Sequence[Event] = NOTHING_NEW) -> None:
         """Give the model its live values back; see :meth:`Slots.settle`."""
@@ -362,6 +373,8 @@ class Attachment:
         """Set aside the live values that ``stored`` is about to replace in one module."""
         if self.showing:
             raise RuntimeError("loading within at_average() would be undone; leave the block first")
+        if self.parameters.since is Since.HALF_A_RESUME and self.parameters.awaits_live:
+            return
         self.parameters.disturb()
         named = module.named_parameters(prefix[:-1], recurse=False)
         params = [param for key, param in named if key in stored]
@@ -371,7 +384,7 @@ class Attachment:
         self.buffers.fire(Event.LOAD, [each for each in layers if prefix + each.names[0] in stored])
 
     def _after_load(self, module: nn.Module, _: Any) -> None:
-        """Complete a resume whose optimizer was loaded first."""
+        """Complete a resume whose optimizer was loaded first, or take note of other weights."""
         if self.evaluating:
             return
         params, layers = list(module.parameters(recurse=False)), self.buffers.layers(module)
@@ -379,7 +392,9 @@ class Attachment:
             self.parameters.settle(params)
             self.buffers.settle(layers)
         elif self.parameters.since is not Since.A_RESUME:
-            self.buffers.forget_replaced(layers)
+            self.buffers.note_load(layers)
+            self.parameters.reloaded.update(params)
+            self.parameters.disturb()
         else:
             # A distributed checkpoint fills a new model in place, and later loads it into itself.
             found = self.parameters.settle(params, [Event.FOUND_LIVE])
@@ -403,9 +418,12 @@ def _watch_other_libraries() -> None:
         if EVERYONE and not isinstance(optimizer, Rule):
             groups = optimizer.param_groups
             stepped = {p for group in groups for p in group["params"] if p.grad is not None}
+            turns = (
+                _MOST_TURNS + 1 if isinstance(optimizer, LBFGS) else 1
+            )  # its step is a whole run
             for each in everyone():
-                if not each.trained.isdisjoint(stepped):
-                    each.count_anothers_turn(stepped)
+                if each.is_trained_by(stepped):
+                    each.count_anothers_turns(turns)
 
     register_optimizer_step_post_hook(after_step)
 

@@ -93,6 +93,10 @@ class Averager:
         for each in attachments:
             if not each.evaluating:
                 each.settle(ANYTHING)
+                each.buffers.forget_replaced()
+        reloaded = [p for each in attachments for p in each.params if p in self.parameters.reloaded]
+        self.parameters.restart_average(self.parameters.replaced(reloaded))
+        self.parameters.reloaded.clear()
         self.parameters.since = Since.DISTURBANCE if resting else Since.NOTHING
 
     def _drop_state_except(self, attached: Collection[Tensor]) -> None:
@@ -122,7 +126,7 @@ class Averager:
                 each.after_step(moved)
             elif not each.trained.isdisjoint(moved):
                 each.parameters.partners.add(self.parameters)
-                each.after_anothers_step(moved)
+                each.after_anothers_step()
 
     def export(self, stored: dict[Tensor, dict[str, Any]]) -> None:
         """Add what a resumed run needs to the copies of the states in ``stored``."""
@@ -133,6 +137,8 @@ class Averager:
         """Take note that the optimizer's state was replaced."""
         evaluating = any(each.evaluating for each in self.attachments)
         found = self.parameters.settle(list(self.parameters.states()))
+        self.parameters.awaits_live = not found
+        self.parameters.reloaded.clear()
         complete = found == {Event.FOUND_SHOWN} and not evaluating  # the model was loaded first
         self.parameters.since = Since.A_RESUME if complete else Since.HALF_A_RESUME
         for each in self.attachments:

@@ -22,6 +22,8 @@ class Layer:
         """The live values, while they are set aside."""
         self.left: list[Tensor] | None = None
         """The live values as the last step left them."""
+        self.replaced = False
+        """Whether the last load since that step brought quite other values."""
 
     def exists(self) -> bool:
         """Whether the buffers are still there. A spectral norm can be removed."""
@@ -96,11 +98,17 @@ class Buffers(Slots[Layer]):
         for layer in layers:
             layer.left = [next(new) for _ in layer.names]
 
-    def forget_replaced(self, layers: list[Layer]) -> None:
-        """Drop the shown values of layers in which a load has left nothing of them."""
+    def note_load(self, layers: list[Layer]) -> None:
+        """Note whether a load has left anything of each layer's shown values. It may be undone."""
         for layer in layers:
-            if self.where(layer) is Live.IN_MODEL and _equal(layer.buffers(), layer.to_show()):
-                layer.shown = None
+            in_model = self.where(layer) is Live.IN_MODEL
+            layer.replaced = in_model and _equal(layer.buffers(), layer.to_show())
+
+    def forget_replaced(self) -> None:
+        """Drop the shown values that a load has replaced, now that training goes on from there."""
+        for layer in self.layers():
+            if layer.replaced:
+                layer.shown, layer.replaced = None, False
 
     def keys(self) -> list[str]:
         """Return the keys of :meth:`export`."""
@@ -127,6 +135,7 @@ class Buffers(Slots[Layer]):
                 layer.live = layer.shown = None
             else:
                 layer.live, layer.shown = live, shown
+            layer.replaced = False
             left: list[Any] = [stored.get(key) for key in layer.keys(keys.LEFT)]
             layer.left = layer.live and _copies(live if left[0] is None else left)
         self.settle(self.layers())

@@ -56,17 +56,22 @@ def _scriptable(module: nn.Module) -> nn.Module:
     return getattr(twin, "__prepare_scriptable__", lambda: twin)()
 
 
-def deep_copy(model: nn.Module) -> nn.Module:
-    """Copy a model, even if it keeps tensors that have a graph, as ``weight_norm`` does."""
-    memo = {}
+def detach_kept_tensors(model: nn.Module, memo: dict[int, Any]) -> None:
+    """Let ``deepcopy`` take a model that keeps tensors with a graph, as ``weight_norm`` does."""
 
     def detach(tensor: Tensor) -> Tensor:
         if not tensor.is_leaf:
-            memo[id(tensor)] = tensor.detach().clone()
+            memo.setdefault(id(tensor), tensor.detach().clone())
         return tensor
 
     for module in model.modules():
         _compat.map_tensors(detach, vars(module))
+
+
+def deep_copy(model: nn.Module) -> nn.Module:
+    """Return a copy of a model that shares nothing with it."""
+    memo: dict[int, Any] = {}
+    detach_kept_tensors(model, memo)
     twin = copy.deepcopy(model, memo)
     for module in filter(nn.utils.parametrize.is_parametrized, twin.modules()):
         # Removing a parametrization edits the layer's class, which the original must not share.

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fastrfb import _compat, _graphs
+from torch_fastrfb.optim import numbers
 from torch_fastrfb.optim._engine import shards
 
 
@@ -42,6 +43,8 @@ def lent(modules: Iterable[nn.Module], tensors: Collection[Tensor]) -> Iterator[
             if (lent := table[name] if name in table else None) is None:  # noqa: SIM401
                 continue  # the block has taken it out of the module
             table[name] = tensor
+            if isinstance(tensor, nn.Parameter):
+                tensor.requires_grad_(lent.requires_grad)
             if (lent.device, lent.dtype) != (tensor.device, tensor.dtype):
                 with torch.inference_mode(False):
                     tensor.data = tensor.data.to(lent)
@@ -71,4 +74,7 @@ def _was_written(module: nn.Module, original: Tensor, lent: Tensor, copy: Tensor
     renormalises = getattr(module, "max_norm", None) is not None  # as an embedding's forward does
     if renormalises or not isinstance(original, nn.Parameter):
         return False
-    return lent is not copy or bool(_compat.version(copy))
+    if lent is not copy or _compat.version(copy):
+        return True
+    # A write through .data shows only in the values. The original holds the average too.
+    return numbers.on_host(copy) and not copy.allclose(original, 0, 0, equal_nan=True)

@@ -38,15 +38,17 @@ def update(buckets: list[Bucket], weight: Scalar) -> None:
     reached = [iterates.just_reached(bucket) for bucket in buckets]
     norms = [norm for z in reached for norm in z.norms()]
     finite = numbers.read(shards.total(norms, norms[0].device).isfinite())
+    if finite is False:
+        return
     for bucket, z in zip(buckets, reached, strict=True):
         if not bucket.has(AVERAGE):
             bucket.keep(AVERAGE, z)
         elif isinstance(finite, Tensor):  # the host must not read it
             blend = functools.partial(_blend, finite, weight)
             assign(blend, bucket.buffer(AVERAGE), z, portions=2)
-        elif finite:
+        else:
             bucket.buffer(AVERAGE).lerp_(z, weight)
-        if _makes_zeros(bucket) and finite is not False:
+        if _makes_zeros(bucket):
             _keep_zeros(bucket, z, weight * finite)
 
 

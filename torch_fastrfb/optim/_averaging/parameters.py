@@ -53,6 +53,10 @@ class Parameters(Slots[Tensor]):
         """Those that this optimizer made."""
         self.partners: weakref.WeakSet[Parameters] = weakref.WeakSet()
         """Those of other optimizers that have stepped an attached model."""
+        self.reloaded: set[Tensor] = set()
+        """The parameters that a model's ``load_state_dict`` may have set since the last step."""
+        self.awaits_live = False
+        """Whether the state that was last loaded leaves the live weights to the model's file."""
         self.held: list[object] = []
         """Tensors whose addresses a captured graph uses, and which so must stay alive."""
         self._places: dict[Tensor, tuple[int, int]] = {}
@@ -97,9 +101,42 @@ class Parameters(Slots[Tensor]):
         """Return the shown value of those that have one. The values may alias the state."""
         found: dict[Tensor, Tensor] = {}
         for bucket in self.buckets(params):
-            for param, value in zip(bucket.params, _shown(bucket).parts, strict=True):
+            for param, value in zip(bucket.params, self._shown(bucket).parts, strict=True):
                 found[param] = shards.join(value, param)
         return found
+
+    def _shown(self, bucket: Bucket) -> Vector:
+        if not bucket.has(AVERAGE):
+            return iterates.iterate(bucket)
+        mean = iterates.average(bucket)
+        if not (replaced := set(self.replaced(p for p in bucket.params if p in self.reloaded))):
+            return mean
+        triples = zip(bucket.params, bucket.w.parts, mean.parts, strict=True)
+        return Vector([live if param in replaced else own for param, live, own in triples])
+
+    @torch.no_grad()
+    def replaced(self, params: Iterable[Tensor]) -> list[Tensor]:
+        """Return those that have moved, as a whole, at least half as far as their average lies.
+
+        After a load these are other weights, which win in every entry. A load that only rounds or
+        nudges a tensor is a write like any other.
+        """
+        found = []
+        for bucket in self.buckets(params):
+            if bucket.has(AVERAGE) and bucket.has("left") and bucket.group["training"]:
+                bucket.read()
+                left = bucket.buffer("left")
+                lengths = [each.minus(left).norms() for each in (bucket.w, bucket.buffer(AVERAGE))]
+                triples = zip(bucket.params, *shards.whole(lengths, bucket.params), strict=True)
+                found += [p for p, moved, distance in triples if 2 * moved > distance]
+        return found
+
+    @torch.no_grad()
+    def restart_average(self, params: Iterable[Tensor]) -> None:
+        """Make the average of some parameters whatever they now hold, or are given until a step."""
+        for bucket in self.buckets(params):
+            if bucket.has(AVERAGE) and bucket.has("left"):
+                bucket.buffer(AVERAGE).copy_(bucket.buffer("left"))
 
     def to_save(self, params: Iterable[Tensor]) -> dict[Tensor, Tensor]:
         """Return the shown value of those that hold their live one. Others save what they hold."""
@@ -185,7 +222,7 @@ class Parameters(Slots[Tensor]):
 
     def put_shown(self, slots: list[Tensor]) -> None:
         for bucket in self.buckets(slots):
-            _unversioned(bucket).copy_(_shown(bucket))
+            _unversioned(bucket).copy_(self._shown(bucket))
         shards.forget_copies(slots)
 
     def put_live(self, slots: list[Tensor]) -> None:
@@ -201,10 +238,6 @@ class Parameters(Slots[Tensor]):
                 bucket.buffer(AVERAGE).copy_(bucket.visible)
             for state in bucket.states:
                 state.pop(NONZERO, None)
-
-
-def _shown(bucket: Bucket) -> Vector:
-    return iterates.average(bucket) if bucket.has(AVERAGE) else iterates.iterate(bucket)
 
 
 def _equal(param: Tensor, value: Tensor) -> bool:

@@ -4,6 +4,7 @@ The parameters in such a pickle hold their shown values. So the optimizer brings
 ``state_dict()`` would, and its models. Unpickled, it restores their live values and attaches them.
 """
 
+import copy
 import io
 import pickle
 from typing import Any
@@ -11,8 +12,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_fastrfb.optim._averaging import hooks
-from torch_fastrfb.optim._averaging.attachment import Settings
+from torch_fastrfb.optim._averaging import copies, hooks
+from torch_fastrfb.optim._averaging.attachment import Attachment, Settings
 from torch_fastrfb.optim._averaging.averager import Averager
 from torch_fastrfb.optim._engine import keys
 
@@ -30,7 +31,7 @@ def without_entries(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def resume(averager: Averager, state: dict[str, Any]) -> None:
-    """Restore the run, if ``state`` was unpickled. A copied optimizer is not attached."""
+    """Restore the run, if ``state`` comes with averages."""
     if not isinstance(stored := state.get(_ENTRY), dict):
         return
     for param, own in stored["state"].items():
@@ -51,13 +52,22 @@ def _build_and_attach(model: nn.Module, averager: Averager, settings: Settings, 
 
 
 class _Attached:
-    """Stands for an optimizer's averages in its state. Only a pickle stores them."""
+    """Stands for an optimizer's averages in its state. A pickle or a deep copy takes them along."""
 
     def __init__(self, averager: Averager) -> None:
         self.averager = averager
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> None:
-        return None
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        """Give the copied optimizer the averages of models that are copied with it.
+
+        The copy of an attached model stays plain, and so does one that is taken at the average.
+        """
+        attachments = self.averager.attachments
+        if any(each.settings.redirects or each.showing for each in attachments):
+            return None
+        for each in attachments:
+            copies.detach_kept_tensors(each.model, memo)
+        return copy.deepcopy(self._stored(attachments), memo)
 
     def __reduce__(self) -> tuple[Any, ...]:
         attachments = self.averager.attachments
@@ -69,18 +79,16 @@ class _Attached:
                 "within at_average() the model holds copies of the optimizer's parameters, so the "
                 "two cannot be pickled together; leave the block first, or save their state_dict()"
             )
+        return dict, (self._stored([each for each in attachments if _can_pickle(each.model)]),)
+
+    def _stored(self, attachments: list[Attachment]) -> dict[str, Any]:
         states = {param: dict(state) for param, state in self.averager.parameters.states().items()}
         self.averager.export(states)
         own = {
             param: {key: value for key, value in state.items() if keys.is_the_averages(key)}
             for param, state in states.items()
         }
-        models = [
-            (each.model, *each.settings)
-            for each in self.averager.attachments
-            if _can_pickle(each.model)
-        ]
-        return dict, ({"state": own, "models": models},)
+        return {"state": own, "models": [(each.model, *each.settings) for each in attachments]}
 
 
 def _can_pickle(model: nn.Module) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_fastrfb import _compat
 from torch_fastrfb.optim._averaging.buffers import Layer
-from torch_fastrfb.optim._averaging.traces import traceless
+from torch_fastrfb.optim._averaging.traces import scratch_copy, traceless
 from torch_fastrfb.optim._isolation import forked_randomness
 
 _POWER_ITERATIONS = 5
@@ -84,7 +84,8 @@ def measure(
                     weight = _share(momentum if layer.shown else 1.0, number, len(calls))
                     layer.module.momentum = weight  # type: ignore[assignment]
             with torch.autocast(device.type, call.autocast, enabled=call.autocast is not None):
-                module(*call.args, **call.kwargs)
+                args, kwargs = scratch_copy((call.args, call.kwargs))
+                module(*args, **kwargs)
         return {layer: layer.buffers() for layer in updated}
 
 

@@ -93,6 +93,7 @@ class _Tap:
         """
         layers = [layer for layer in self.layers if layer.exists()]
         calls = self.calls or self.captured
+        self.owner.observers.watch(self.module.modules())  # a compiled call has not watched them
         # The kept arguments have been through the module's own pre-hooks already.
         before = _compat.forward_hooks(self.module)[0]
         skipped = self.owner.observers.keys | {k for k in before if is_the_users(before[k])}
@@ -187,6 +188,7 @@ class Taps:
         measured: set[Layer] = set()
         for tap in taps:
             measured |= self._repeat(tap, replay.momentum_at(k), gate)
+        self.observers.stop()
         for layer in self.buffers.layers():
             if layer not in measured and not layer.module.training:
                 layer.shown = None  # the weights are being trained to fit the frozen statistics

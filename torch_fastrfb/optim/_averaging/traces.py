@@ -2,7 +2,9 @@
 
 import collections
 import copy
+import functools
 import itertools
+import operator
 import random
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -15,7 +17,7 @@ from torch import Tensor, nn
 from torch_fastrfb import _compat
 from torch_fastrfb.optim._averaging.hooks import Hook
 
-_TORCHS_OWN = vars(nn.Module()).keys() - {"_buffers"}
+_TORCHS_OWN = vars(nn.Module()).keys() - {"_buffers", "_parameters"}
 """The attributes that every module has. A call changes none of them, except through its hooks."""
 
 
@@ -23,9 +25,10 @@ _TORCHS_OWN = vars(nn.Module()).keys() - {"_buffers"}
 def traceless(modules: list[nn.Module], skipped_hooks: Collection[int]) -> Iterator[ExitStack]:
     """Let modules run on copies of their attributes and buffers, and without some of their hooks.
 
-    Frozen parameters are put back too: some quantisers update their codebook in ``forward``.
+    Parameters without a gradient are put back too: some quantisers update theirs in ``forward``.
     """
     with ExitStack() as stack:
+        stack.enter_context(_compat.without_global_hooks())
         copies: dict[int, Any] = {}
         for module in modules:
             own = vars(module)
@@ -38,9 +41,14 @@ def traceless(modules: list[nn.Module], skipped_hooks: Collection[int]) -> Itera
             stack.callback(object.__setattr__, module, "__dict__", own)
             object.__setattr__(module, "__dict__", scratch)
             for param in module.parameters(recurse=False):
-                if not param.requires_grad:
+                if param.grad is None:
                     stack.callback(lambda p, kept: p.data.copy_(kept), param, param.clone())
         yield stack
+
+
+def scratch_copy(arguments: Any) -> Any:
+    """Return a call's arguments with copies of those that it may change, such as a generator."""
+    return _scratch(arguments, {})
 
 
 def _scratch(value: Any, copies: dict[int, Any], inside_a_helper: bool = False) -> Any:
@@ -128,7 +136,19 @@ class Observers:
                 self.keys.add(key)
             return result
 
+        return _Spy(spy, hook)
+
+
+class _Spy(functools.partial[Any]):
+    """A wrapped hook. A copy or a pickle of the model gets the hook itself."""
+
+    def __new__(cls, function: Callable[..., Any], hook: Callable[..., Any]) -> "_Spy":
+        spy = super().__new__(cls, function)
+        vars(spy)["hook"] = hook
         return spy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.getitem, ([vars(self)["hook"]], 0)
 
 
 def is_the_users(hook: object) -> bool:
