@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from tests.devices import DEVICES, seed
+from tests.meta import RememberedLayouts
 from tests.processes import python_path
 from tests.table import METHODS, REPRESENTATIVES
 from torch_fastrfb.optim._engine.fused import _kernel
@@ -71,6 +72,12 @@ def traced_only(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda f, options, **kw: real(f, backend=backend, **kw))
     yield graphs
     _kernel.cache_clear()
+
+
+@pytest.fixture
+def quick_meta():
+    with RememberedLayouts():
+        yield
 
 
 @pytest.fixture(params=METHODS, ids=str)

@@ -45,12 +45,14 @@ def test_the_counter_sees_a_loop():
 
 
 @pytest.mark.parametrize("act", [lambda opt: (opt.step(), opt.step()), swap_and_measure])
+@pytest.mark.usefixtures("quick_meta")
 def test_bf16_steps_swaps_and_metrics_do_not_depend_on_the_number_of_tensors(method, act):
     box = {"prox": prox.Box(-1.0, 1.0)} if method.kind.takes_prox else {}
     few, many = (launches(lambda p: method(p, **box), n, act, dtype=torch.bfloat16) for n in (3, 9))
     assert few == many
 
 
+@pytest.mark.usefixtures("quick_meta")
 def test_nor_does_a_capturable_step(representative):
     def build(params):
         return representative(params, capturable=True, lr=torch.ones((), device="meta"))
@@ -69,6 +71,7 @@ def test_nor_does_a_capturable_step(representative):
         (lib.ReflectedSOAP, torch.channels_last, torch.bfloat16),
     ],
 )
+@pytest.mark.usefixtures("quick_meta")
 def test_soap_takes_like_layers_together(kind, layout, dtype):
     def count(shapes):
         params = [torch.empty(shape, device="meta", dtype=dtype) for shape in shapes]
@@ -130,6 +133,7 @@ def name(penalty):
 
 @pytest.mark.parametrize("penalty", ANY_SHAPES + ONE_SHAPE, ids=name)
 @pytest.mark.parametrize("kind", [lib.FastRFB, lib.FastRFBAdam])
+@pytest.mark.usefixtures("quick_meta")
 def test_nor_do_proxes(kind, penalty):
     def build(params):
         return kind(params, lr=0.1, prox=penalty, feasible=False)

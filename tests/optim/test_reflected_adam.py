@@ -47,17 +47,18 @@ def test_the_order_of_updates_is_detected_or_given(named, given, simultaneous):
         close(game.point, query, 1e-9)
 
 
-def growth(build, steps, simultaneous, n=1500):
-    """The distance from the solution of xy, for each effective step γ/eps."""
+def growth(build, steps, simultaneous):
+    """Yield the distance from the solution of xy, for each γ/eps, after 500 and 1,500 rounds."""
     x, y = (torch.ones(len(steps), dtype=torch.float64) for _ in range(2))
     opts = [build([p], lr=1e140, eps=1e140, maximize=p is y) for p in (x, y)]  # eps drowns √v
-    for _ in range(n):
+    for k in range(1, 1501):
         x.grad, y.grad = steps * y, steps * x
         opts[1].step()
         if not simultaneous:
             x.grad = steps * y
         opts[0].step()
-    return torch.hypot(x, y)
+        if k in (500, 1500):
+            yield torch.hypot(x, y)
 
 
 @pytest.mark.parametrize(
@@ -80,8 +81,9 @@ def test_it_converges_on_a_bilinear_game_where_adam_does_not(simultaneous, beta1
         return torch.optim.Adam(params, betas=(beta1, 0.99), **options)
 
     steps = torch.linspace(0.02, limit, 12, dtype=torch.float64)
-    assert growth(ours, steps, simultaneous).max() < 1e-2
-    assert not (growth(adam, steps, simultaneous) < 0.9).any()
+    (_, reflected), (_, plain) = (growth(build, steps, simultaneous) for build in (ours, adam))
+    assert reflected.max() < 1e-2
+    assert not (plain < 0.9).any()
 
 
 def stability_limit(beta, simultaneous, factor):
@@ -110,7 +112,7 @@ def test_the_manuals_stability_table(beta):
             ReflectedAdam, betas=(beta, 0.99), simultaneous=told, reflection=1
         )
         steps = torch.tensor([0.95, 1.05], dtype=torch.float64) * limit
-        early, late = (growth(build, steps, simultaneous, n) for n in (500, 1500))
+        early, late = growth(build, steps, simultaneous)
         assert late[0] < early[0] / 3
         assert not late[1] < 3 * early[1]
     others = [stability_limit(beta, True, factor) for factor in np.linspace(0.5, 3, 26)]

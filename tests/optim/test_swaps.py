@@ -77,6 +77,7 @@ class Peak(TorchDispatchMode):
         *(pytest.param(row, [(1024, 1024)] * 12, id=f"{row}-many") for row in REPRESENTATIVES),
     ],
 )
+@pytest.mark.usefixtures("quick_meta")
 def test_a_swap_takes_little_more_than_one_copy_on_an_accelerator(method, shapes):
     params = [torch.empty(shape, device="meta") for shape in shapes]
     opt = method(params, **({"prox": prox.Box(-1.0, 1.0)} if method.kind.takes_prox else {}))

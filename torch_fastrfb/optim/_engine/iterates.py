@@ -15,6 +15,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_fastrfb.optim import numbers
 from torch_fastrfb.optim._engine import writes
 from torch_fastrfb.optim._engine.buckets import Bucket, exact
 from torch_fastrfb.optim._engine.keys import AVERAGE, TALLY
@@ -198,13 +199,17 @@ class _Offset:
 
     def step_back(self, w: Vector) -> Vector:
         """Turn the query point ``w`` into the iterate, in place."""
-        buffers = self.buffers
-        if len(buffers) == 1 + ("left" in buffers and writes.none_in(w, buffers["left"])):
-            w.sub_(self.buffers["offset"])
+        buffers = dict(self.buffers)
+        if "left" in buffers and writes.none_in(w, buffers["left"]):
+            del buffers["left"]
+
+        def find(w: Tensor, *rest: Tensor) -> Tensor:
+            return _iterate(w, **dict(zip(buffers, rest, strict=True)))
+
+        if len(buffers) == 1:
+            w.sub_(buffers["offset"])
         else:
-            assign(
-                lambda w, *rest: _iterate(w, **self._named(rest)), w, *buffers.values(), portions=48
-            )
+            assign(find, w, *buffers.values())
         if self.projects:
             _project_(self.bucket.proxes() or (), w)
         return w
@@ -225,6 +230,10 @@ class _Offset:
         bucket, buffers, query = self.bucket, self.buffers, self.query()
         if not (bucket.has("query") or bucket.has("left")):
             return query  # it was worked out from the parameters as they are
+        if numbers.on_host(query.parts[0]) and writes.none_in(
+            bucket.w, self.step_back(query.clone())
+        ):
+            return query
         if self.projects and "resolved" not in buffers:
             buffers["resolved"] = self.step_back(query.clone())
         differences, points = _remembered(bucket) if bucket.has("left") else ({}, {})
@@ -251,9 +260,6 @@ class _Offset:
 
         assign_by_name(follow, {"z": bucket.w, "query": query} | differences | points | buffers)
         return query
-
-    def _named(self, tensors: Sequence[Tensor]) -> dict[str, Tensor]:
-        return dict(zip(self.buffers, tensors, strict=True))
 
 
 def _iterate(
