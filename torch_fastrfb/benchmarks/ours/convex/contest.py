@@ -45,7 +45,10 @@ def convex(run: Run, max_gradients: int = 60_000, problems: list[str] | None = N
     run.table(f"Gradients, or the share of the residual that is left after {limit:,}", header, rows)
     rows = [(name, *map(_seconds, own.values())) for name, own in cells.items()]
     run.table("Seconds of one core", header, rows)
-    groups = {"all": names, "held out": [name for name in names if name in HELD_OUT]}
+    groups = {
+        "used in design": [name for name in names if name not in HELD_OUT],
+        "held out": [name for name in names if name in HELD_OUT],
+    }
     rows = [
         (label, *(f"{_share([cells[name] for name in some], rival):.2f}" for rival in header[2:]))
         for label, some in groups.items()

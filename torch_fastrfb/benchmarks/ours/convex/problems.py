@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import pad, softplus
 
 from torch_fastrfb import prox
 from torch_fastrfb.benchmarks.ours import instances, leduc
@@ -212,6 +212,85 @@ def neyman_pearson() -> Problem:
     return Problem([_player("x", 0 * inputs[0]), multiplier], loss, bound)
 
 
+def svm() -> Problem:
+    """A support vector machine that tells threes from eights, with a multiplier for each image."""
+    from sklearn.datasets import load_digits
+
+    images, digits = map(torch.tensor, load_digits(return_X_y=True))
+    chosen = (digits == 3) | (digits == 8)
+    margins = pad(images[chosen] / 16, (0, 1), value=1.0) * (2 * (digits[chosen, None] == 3) - 1)
+    groups = [_player("x", 0 * margins[0]), _player("y", 0 * margins[:, 0], prox.Box(0, 1), True)]
+    return Problem(groups, lambda x, y: x @ x / 2 + y @ (1 - margins @ x))
+
+
+def transport(n: int = 24) -> Problem:
+    """The cheapest way to turn n colours of one photograph into n of another."""
+    from sklearn.datasets import load_sample_image
+
+    stream, palettes = torch.Generator().manual_seed(4), []
+    for name in ("china.jpg", "flower.jpg"):
+        pixels = torch.tensor(load_sample_image(name)).double().view(-1, 3) / 255
+        palettes.append(pixels[torch.randint(len(pixels), (n,), generator=stream)])
+    cost = torch.cdist(*palettes).square()
+
+    def loss(plan: Tensor, prices: Tensor) -> Tensor:
+        return (cost * plan).sum() + prices @ (torch.cat([plan.sum(0), plan.sum(1)]) - 1 / n)
+
+    prices = _player("prices", torch.zeros(2 * n), maximize=True)
+    return Problem([_player("plan", 0 * cost, prox.NonNegative()), prices], loss)
+
+
+def fairness() -> Problem:
+    """Logistic regression on the diabetes data, whose score may hardly covary with age or sex."""
+    inputs, targets = _standardised("diabetes")
+    margins = inputs[:, 2:] * (2 * (targets > targets.median()) - 1)[:, None]
+    covariances = inputs[:, :2].T @ inputs[:, 2:] / len(inputs)
+    limits = torch.cat([covariances, -covariances])
+    curvature = float(torch.linalg.matrix_norm(margins, 2)) ** 2 / (4 * len(margins))
+    return Problem(
+        [_player("x", 0 * margins[0]), _player("y", torch.zeros(4), prox.NonNegative(), True)],
+        lambda x, y: softplus(-margins @ x).mean() + y @ (limits @ x - 0.05),
+        _block_norm(curvature, float(torch.linalg.matrix_norm(limits, 2)), 0.0),
+    )
+
+
+def inventory(shelf: int = 12, discount: float = 0.9) -> Problem:
+    """When to restock a shelf under Poisson demand: a Markov decision process, as a saddle point.
+
+    One player has the value of each stock. The other has how often each order is placed there.
+    """
+    stocks = torch.arange(shelf + 1)
+    stock, filled = torch.triu_indices(shelf + 1, shelf + 1)
+    demands = torch.arange(4 * shelf).double()
+    chances = torch.distributions.Poisson(torch.tensor(4.0).double()).log_prob(demands).exp()
+    left = (filled[:, None] - demands).clamp(min=0)
+    ordering = 3 * (filled > stock) + 2 * (filled - stock)
+    profit = (5 * (filled[:, None] - left) - 0.5 * left) @ chances - ordering
+    moves = torch.einsum("ads,d->as", (left[..., None] == stocks).double(), chances)
+    flow = discount * moves - (stock[:, None] == stocks).double()
+    visits = _player("visits", 0 * profit, prox.NonNegative(), True)
+    return Problem(
+        [_player("values", 0 * stocks), visits],
+        lambda values, visits: (1 - discount) * values.mean() + visits @ (profit + flow @ values),
+    )
+
+
+def markets(firms: int = 4, places: int = 15) -> Problem:
+    """Cournot's competition in several markets, where an authority prices a cap on emissions."""
+    normal = _normal(5)
+    demand, slope = 50 + 10 * normal(places), (0.7 * normal(places)).exp() / 10
+    cost, dirt = 10 + 5 * normal(firms, places).abs(), (0.5 * normal(firms, 1)).exp()
+
+    def loss(sales: Tensor, tax: Tensor) -> Tensor:
+        # The gradient of this potential for a firm's sales is that of the firm's own loss.
+        crowding = slope @ (sales.sum(0).square() + sales.square().sum(0)) / 2
+        making = (cost * sales).sum() + 0.005 * sales.sum(1).square().sum()
+        return crowding + making - demand @ sales.sum(0) + tax * ((dirt * sales).sum() - 2000)
+
+    tax = _player("tax", torch.zeros(()), prox.NonNegative(), True)
+    return Problem([_player("sales", 0 * cost, prox.NonNegative()), tax], loss)
+
+
 PROBLEMS: dict[str, Callable[[], Problem]] = {
     "paper": papers,
     "matrix-game": matrix_game,
@@ -223,6 +302,11 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "denoising": denoising,
     "three-players": three_players,
     "neyman-pearson": neyman_pearson,
+    "svm": svm,
+    "transport": transport,
+    "fairness": fairness,
+    "inventory": inventory,
+    "markets": markets,
 }
-HELD_OUT = ("denoising", "three-players", "neyman-pearson")
+HELD_OUT = ("svm", "transport", "fairness", "inventory", "markets")
 """The problems that had no part in choosing the rule."""
