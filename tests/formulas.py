@@ -8,7 +8,10 @@ import math
 from itertools import count
 from math import prod, sqrt
 
+import numpy as np
 import torch
+
+from tests import step_rule
 
 
 def fast_rfb(F, J, z0, lr, alpha=10, c=None):
@@ -35,54 +38,17 @@ def restarted_fast_rfb(F, J, z0, lr, restart, alpha, c):
         yield w, z
 
 
-def self_stepped_fast_rfb(F, J, z0, lr, gamma=1e-10):
-    """On the two vectors of ``Game``, which are a player each. ``lr`` is a factor."""
+def self_stepped_fast_rfb(F, J, z0, lr):
+    """On the two vectors of ``Game``, which are a player each, from steps of ``lr``."""
 
-    def by_player(values):
-        return torch.stack([part.square().sum() for part in values.split([3, 2])])
+    def in_numpy(function):
+        return lambda *args: function(*map(torch.from_numpy, args)).numpy()
 
-    def spread(values):
-        return values.repeat_interleave(torch.tensor([3, 2]))
-
-    g, z = F(z0), J(z0, 1e-300)
-    origin, w, r, past = z, z, 0 * z, z0
-    steepest, farthest = by_player(g), torch.zeros(2, dtype=z.dtype)
-    share, capped_for, k, opening, latest = 1 / steepest, 0, 1, 0, 0
-    for total in count(2):
-        step = lr * gamma * spread(share)
-        z_old, z = z, J(w + r - step * g, step)
-        r = w + r - z
-        w = z + k / (k + 3) * (z - z_old) - 1.55 / (k + 3) * r
-        yield w, z
-        g_old, g, early = g, F(w), capped_for < 30
-        if early:
-            if (by_player(g) > steepest).any():
-                capped_for = min(capped_for, 1)
-            steepest = steepest.maximum(by_player(g))
-            share = 1 / steepest
-        farthest = farthest.maximum(by_player(w - origin))
-        cap = (
-            0.48
-            * ((by_player(w - past) / share).sum() / (by_player(g - g_old) * share).sum()).sqrt()
-        )
-        wanted = gamma * (2 if early else 1 + 1 / (capped_for - 20))
-        gamma, past, capped_for = (
-            min(wanted, cap),
-            w,
-            capped_for + bool(capped_for or wanted >= cap),
-        )
-        now = (by_player(r / step) * share).sum().sqrt()
-        if now <= 0.2 * opening or latest < now <= 0.5 * opening or k >= 0.36 * total:
-            if not early:
-                factor = (farthest / share)[0] / (farthest / share).prod().sqrt()
-                share = share * factor.clamp(1 / 4, 4) ** torch.tensor([1, -1])
-                share = share if 1 / 4 <= factor <= 4 else 4 * share
-            k = 0
-            now = opening = (by_player(r / step) * share).sum().sqrt()
-        k, latest = k + 1, now
-        ratio = lr * gamma * spread(share) / step
-        ratio = ratio.clamp(max=1) if early else ratio
-        w, r = z + ratio * (w - z), ratio * r
+    owner = np.array([0, 0, 0, 1, 1])
+    rule = step_rule.Rule(z0.numpy(), owner, in_numpy(J), [J is not identity] * 2, lr=lr, step=1.0)
+    while True:
+        rule.take(in_numpy(F)(rule.w))
+        yield torch.from_numpy(rule.w), torch.from_numpy(rule.z)
 
 
 def fast_ogda(F, J, z0, lr, alpha=3):

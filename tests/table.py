@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 
 import torch
 
@@ -71,15 +70,21 @@ class AroundAdam(lib.Reflected):
 
 
 class Hurried(SearchState):
-    gamma: torch.Tensor = scalar(0.5)
+    total: torch.Tensor = scalar(1.0, key="capped_for")
+    steepest: torch.Tensor = scalar(1e15)
+    pause: torch.Tensor = scalar(2.0, key="rescale")
 
 
 class HurriedSearch(StepSearch):
     state_type = Hurried
 
+    def complaint(self, s):
+        return None
+
 
 class FindsItsStep(lib.FastRFB, elementwise=True):
-    """``FastRFB`` without an lr. Its first step is long, so that a short test sees it move."""
+    """``FastRFB`` without an lr. It skips the opening, so that a short test sees it move, and
+    takes the noise of a test's minibatches for rounding."""
 
     tuners = (HurriedSearch(when="finds_step"),)
 
@@ -109,7 +114,7 @@ METHODS = [
     Row(lib.GDA, f.gda),
     Row(lib.GoldenRatio, f.golden_ratio, {"max_step": 0.4}),
     Row(lib.FastRFB, f.restarted_fast_rfb, {"restart": True, "alpha": 5, "c": 3.5}, "-restart"),
-    Row(FindsItsStep, partial(f.self_stepped_fast_rfb, gamma=1.0)),
+    Row(FindsItsStep, f.self_stepped_fast_rfb),
     Row(lib.FastRFBAdam, f.adam_scaled(f.fast_rfb), {"betas": (0.0, 0.99), "alpha": 6, "c": 4}),
     Row(lib.FastOGDAAdam, f.adam_scaled(f.fast_ogda), {"betas": (0.3, 0.9), "alpha": 4}),
     Row(lib.ExtraAdam, f.adam_scaled(f.extragradient), {"betas": (0.5, 0.9), "weight_decay": 0.1}),

@@ -61,7 +61,7 @@ def test_steps_swaps_and_metrics(method, kind):
 
         for _ in range(3):
             opt.step(closure)
-        if kind != "capturable" and str(method) != "FindsItsStep":  # whose state_dict() waits
+        if kind != "capturable":
             opt.load_state_dict(opt.state_dict())
         values = [opt.velocity(), opt.tangent_residual(), opt.tangent_residual(closure)]
         states = [state.get("reflection", state) for state in opt.state.values()]

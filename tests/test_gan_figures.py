@@ -1,7 +1,7 @@
 """The published figures of the adversarial benchmark are those of its stored runs."""
 
+import json
 import re
-import shutil
 from pathlib import Path
 
 import pytest
@@ -39,7 +39,8 @@ def replayed(benchmark, stored, monkeypatch):
 @pytest.mark.parametrize("name", RUNS)
 def test_a_stored_run_shows_with_its_tables_and_without(name, capsys):
     Path("alone").mkdir()
-    shutil.copy(DATA / name / "results.json", "alone")
+    bare = {key: value for key, value in RUNS[name].items() if key != "tables"}
+    Path("alone/results.json").write_text(json.dumps(bare))
     assert main(["bench", "show", str(DATA / name)]) == 0
     assert capsys.readouterr().out.split() == (DATA / name / "tables.md").read_text().split()
     assert main(["bench", "show", "alone"]) == 0

@@ -242,3 +242,8 @@ def step_interval(saver: Any) -> int:
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether an allocation failed. The CPU's allocator only says so in its message."""
     return isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
+
+
+def end_to_end(tensors: list[Tensor]) -> Tensor:
+    """Return the tensors' entries in one flat tensor, without a Python call for each."""
+    return torch._utils._flatten_dense_tensors(tensors)

@@ -53,7 +53,7 @@ def test_16_mixed_with_its_scaler(representative):
     model, nets, data = (
         Automatic(representative, torch.float32),
         Nets(torch.float32),
-        batches(4, torch.float32),
+        batches(5, torch.float32),
     )
     scaler = torch.amp.GradScaler("cpu", init_scale=256.0)
     plugin = MixedPrecision("16-mixed", "cpu", scaler)

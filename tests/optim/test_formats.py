@@ -41,6 +41,16 @@ def fresh(name, **options):
     return build(make, kind != "free" and row.kind.takes_prox, dtype)
 
 
+def goes_on_converging(game, opt):
+    """The step search of format 4 was another, so such a state takes another way from here."""
+    for group in opt.param_groups:
+        group["lr"] = 1.0
+    before = opt.tangent_residual(game.backward)
+    game.play(opt, 40)
+    assert opt.tangent_residual(game.backward) < before / 10
+    assert not any("origin" in state for state in opt.state.values())
+
+
 def check(name, game, opt, whole=True):
     assert opt.training == name.endswith("train")
     if not opt.training:
@@ -49,7 +59,11 @@ def check(name, game, opt, whole=True):
     iterate, velocity, point = onward(game, opt)
     old_iterate, old_velocity, old_point = STORED[name]["onward"]
     tol = 1e-2 if "bf16" in name else 1e-12
-    close([iterate, velocity, point], [old_iterate, old_velocity, old_point], tol)
+    close([iterate, velocity], [old_iterate, old_velocity], tol)
+    if opt.param_groups[0].get("finds_step"):
+        goes_on_converging(game, opt)
+    else:
+        close(point, old_point, tol)
     if "prox" in name:  # exactly feasible; a distributed checkpoint may round the other values
         pairs = zip(iterate, old_iterate, strict=True)
         assert all(new == old for new, old in pairs if whole or old in (0, -0.25, 0.35))

@@ -23,6 +23,8 @@ def follow(game, opt, expected):
         close(game.play(opt, 1), query)
         if iterate is not None:
             close(game.iterate(opt), iterate)
+            if any(state.get("rescale") for state in opt.state.values()):
+                previous = iterate  # the step search has gone back, which counts as no velocity
             close(opt.velocity(), (iterate - previous).norm())
             close(opt.velocity("generator"), (iterate - previous)[:3].norm())
             previous = iterate

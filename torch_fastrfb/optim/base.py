@@ -342,7 +342,8 @@ class GameOptimizer(Rule[S, T], Optimizer):
         """Return what the method has set by itself for the first player, or for the one named.
 
         That is ``"reflection"`` under ``reflection="auto"``, and ``"step_size"`` for a ``FastRFB``
-        without lr, which here waits for the device to look for noise. Before a step it is empty.
+        without lr, which here waits for the device and raises if its gradients are noisy. Before a
+        step it is empty.
         """
         return next(iter(self._adapted_by_parameter(group).values()), {})
 
@@ -368,8 +369,6 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
         for bucket in self._counted():
             graphs.warn_if_not_refreshed(bucket)
-        if any("doubt" in state for state in self._states.values()):
-            self._adapted_by_parameter()  # which warns of noise
         with self.register_state_dict_post_hook(encode, prepend=True):
             return super().state_dict()
 
@@ -400,7 +399,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
 
         def restore(_: Optimizer) -> None:
             self.state, self.param_groups = loaded
-            migrations.on_load(self.param_groups)
+            migrations.on_load(self.param_groups, self.state)
             self._averager.loaded()
 
         # The state goes around torch's loader, which would round it to the parameters' dtype.
@@ -435,7 +434,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         super().__setstate__(pickling.without_entries(state))
         if not hasattr(self, "_averager"):  # torch also calls this when it loads a state_dict()
             self._start()
-            migrations.on_load(self.param_groups)
+            migrations.on_load(self.param_groups, self.state)
             pickling.resume(self._averager, state)
 
     def _holds_a_part(self) -> None:

@@ -40,3 +40,18 @@ def quotient(a: Any, b: Any, otherwise: Any) -> Any:
     if isinstance(a, Tensor) or isinstance(b, Tensor):
         return torch.where((a / b).isfinite(), a / b, otherwise)
     return a / b if b and math.isfinite(a / b) else otherwise
+
+
+def finite(value: Any) -> Any:
+    """Return whether a value is neither infinite nor NaN."""
+    return value.isfinite() if isinstance(value, Tensor) else math.isfinite(value)
+
+
+def negated(condition: Any) -> Any:
+    """Return whether ``condition`` does not hold."""
+    return ~condition if isinstance(condition, Tensor) else not condition
+
+
+def possibly(condition: Any) -> bool:
+    """Return False only if ``condition`` is known not to hold, without reading a tensor."""
+    return isinstance(condition, Tensor) or bool(condition)

@@ -1,9 +1,10 @@
 """The protocol of a part that tunes a method as it runs, such as restarts or a step search."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic
 
+import torch
 from torch import Tensor
 
 from torch_fastrfb.optim.resolvent import Resolvent
@@ -25,6 +26,10 @@ class Player(Generic[S, T]):
     t: T
     measured: list[Any]
     """The answers to :meth:`Tuner.measure`'s questions."""
+    dtype: torch.dtype = torch.float64
+    """That of its parameters."""
+    orders: dict[str, Any] = field(default_factory=dict)
+    """Numbers for this step alone, which a tuner ``by_player`` wants put in ``t``."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,12 @@ class Tuner(Generic[S, T]):
     """
     notices_writes: ClassVar[bool] = False
     """Whether the method is to follow the rule for writes even if it has no scaling."""
+    moves: ClassVar[bool] = False
+    """Whether :meth:`move` takes the place of the rule's update, so that it can refuse a gradient.
+
+    Such a tuner measures the state before it follows a write or a change of lr, whose last value
+    is ``t.last_lr``. It says in the order ``written`` whether there is a write to follow.
+    """
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -63,7 +74,7 @@ class Tuner(Generic[S, T]):
 
     def measure(
         self, w: Vector, grad: Vector, s: S, t: T, scaling: Scaling, proxes: Sequence[Prox] | None
-    ) -> list[Question]:
+    ) -> Iterable[Question]:
         """Return what :meth:`tune` needs to know about some of a player's tensors."""
         return []
 
@@ -78,8 +89,12 @@ class Tuner(Generic[S, T]):
     def apply(self, w: Vector, g: Vector, s: S, t: T, J: Resolvent) -> None:
         """Change the rule's arguments in place, just before its update, if settings cannot."""
 
+    def move(self, w: Vector, grad: Vector, s: S, t: T, J: Resolvent) -> None:
+        """Put the next point at which a gradient is needed in ``w``; see :attr:`moves`."""
+        raise NotImplementedError
+
     def undo(self, residual: Vector, s: S) -> Vector:
-        """Return a residual in the gradient's units, if :meth:`apply` has changed those of g."""
+        """Return a residual in the gradient's units, if the tuner has changed those of g."""
         return residual
 
     def report(self, s: S, t: T) -> dict[str, Tensor]:
@@ -87,5 +102,5 @@ class Tuner(Generic[S, T]):
         return {}
 
     def complaint(self, s: S) -> str | None:
-        """Say what the user should be warned of, if anything. This may wait for the device."""
+        """Say why the method cannot go on, if it cannot. This may wait for the device."""
         return None

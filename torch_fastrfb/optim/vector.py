@@ -130,6 +130,13 @@ class Vector:
             return self._plus(other.times(scale), 1.0)
         return Vector(list(torch._foreach_add(self.parts, other.parts, alpha=scale)))
 
+    def _product_(self, other: "Vector", scale: Scalar) -> "Vector":
+        """self ← scale·other."""
+        if len(self.parts) > 1 or isinstance(scale, Tensor):
+            return self.copy_(other).mul_(scale)
+        torch.mul(other.parts[0], scale, out=self.parts[0])  # one pass, which foreach lacks
+        return self
+
     def _sqrt_(self) -> "Vector":
         """self ← √self."""
         torch._foreach_sqrt_(self.parts)
@@ -212,6 +219,8 @@ def assign_by_name(
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
+    if a.ndim == 1:
+        return torch.dot(a, b)
     if a.is_contiguous() and b.is_contiguous():
         return torch.dot(a.view(-1), b.view(-1))
     return (a * b).sum()

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fastrfb import _compat
 from torch_fastrfb.optim._engine import driver, shards
-from torch_fastrfb.optim._engine.keys import AVERAGE, CLOCK, COHORT, LIVE, TALLY
+from torch_fastrfb.optim._engine.keys import AVERAGE, CLOCK, COHORT, LIVE, OPTIONAL, TALLY
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.scaling import Scaling
 from torch_fastrfb.optim.state import State, Step
@@ -70,7 +71,7 @@ class Layout:
         if driver.working_dtype(param) != param.dtype and "master" not in state:
             state["master"] = param.to(driver.working_dtype(param))
         for name, key in self.keys.items():
-            optional = name in ("resolved", "left") and name not in always_stored(self.rule)
+            optional = name in OPTIONAL and name not in always_stored(self.rule)
             if key not in state and (moving or not optional):
                 field = self.fields[name]
                 source = state.get(field.source, param)
@@ -242,8 +243,16 @@ class Bucket:
         if self.w is not self.visible:
             self.visible.copy_(self.w)
 
-    def store_scalars(self, s: State) -> None:
-        """Keep the scalars of ``s`` with every parameter, so that any subset can resume."""
+    def store_scalars(self, s: State, shared: bool = False) -> None:
+        """Keep the scalars of ``s`` with every parameter, so that any subset can resume.
+
+        If they are ``shared``, each state is given the tensors themselves rather than their values.
+        """
+        if shared:
+            scalars = {self.layout.keys[name]: getattr(s, name) for name in self.layout.scalars}
+            for state in self.states:
+                state.update(scalars)
+            return
         for name in self.layout.scalars:
             value, key = getattr(s, name), self.layout.keys[name]
             if stored := [state[key] for state in self.states if state[key] is not value]:
@@ -280,3 +289,18 @@ def pieces(w: Vector, grad: Vector, s: State) -> Iterator[tuple[Vector, Vector, 
     for tiles in zip(*(view.view(-1).split(CPU_BUCKET) for view in views), strict=True):
         w, grad, *rest = (Vector([tile]) for tile in tiles)
         yield w, grad, type(s)(vars(s) | dict(zip(buffers, rest, strict=True)))
+
+
+def joined(w: Vector, grad: Vector, s: State) -> tuple[Vector, Vector, State]:
+    """Return the arguments for reading, with a CPU's small tensors copied end to end.
+
+    There an operation on a small tensor costs more than copying it does.
+    """
+    if not w.parts[0].is_cpu or sum(map(Tensor.numel, w.parts)) > CPU_BUCKET:
+        return w, grad, s
+
+    def join(vector: Vector) -> Vector:
+        return Vector([_compat.end_to_end(vector.parts)])
+
+    buffers = {name: join(each) for name, each in vars(s).items() if isinstance(each, Vector)}
+    return join(w), join(grad), type(s)(vars(s) | buffers)

@@ -7,7 +7,7 @@ tensors together, and then has each block call :func:`advance`, which ends in th
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -154,6 +154,8 @@ class Block:
     seniority = 0
     """How many steps these tensors have taken."""
     sharded = False
+    replaces_scalars = False
+    """Whether the state's scalars may give way to new tensors, which is quicker than filling."""
 
     def __init__(
         self, rule: type[Rule], w: Vector, s: State, t: Step, plan: Plan, params: Sequence[Tensor]
@@ -166,6 +168,10 @@ class Block:
         ``Reflected`` puts its inner optimizer's step in place of that, unless it must be ``true``.
         """
         raise NotImplementedError
+
+    def samples(self) -> Iterable[tuple[Vector, Vector, State]]:
+        """Return w, the true gradient and the state, in the pieces that are quickest to read."""
+        return [(self.w, self.gradient(true=True), self.s)]
 
     def follow_lr(self) -> None:
         """Do :func:`follow_lr` now, and not within :meth:`advance`."""
@@ -207,6 +213,14 @@ def advance(
     """Run the rule on one block. All of this is compiled under ``fused=True``."""
     halfway, halves = t.half == 1, rule.gradients_per_iteration == 2
     confined, resolves = "excess" in plan.buffers, "resolved" in plan.buffers
+    xi = s.xi if "xi" in plan.buffers else None
+    if plan.tuner is not None and plan.tuner.moves:
+        apply_settings(plan.tuner, s, t)
+        J = Resolvent(proxes, [t.lr] * len(w.parts), xi, s.resolved if resolves else None)
+        plan.tuner.move(w, grad, s, t, J)
+        if "left" in plan.buffers:
+            s.left.copy_(w)
+        return
 
     # Bring the parameters and the state into the form in which the rule left them.
     if plan.written:
@@ -224,7 +238,6 @@ def advance(
             s.start.mul_(plan.decay)
 
     g, steps = rule.scaling.apply(w, grad, s, t, proxes)
-    xi = s.xi if "xi" in plan.buffers else None
     J = Resolvent(proxes, steps, xi, s.resolved if resolves and not halves else None)
     if plan.tuner is not None:
         apply_settings(plan.tuner, s, t)
@@ -290,15 +303,22 @@ def _tune_players(tuner: Tuner, blocks: list[Block]) -> None:
     for leader, measured in zip(leaders, _measure(tuner, teams), strict=True):
         scalars = {name: getattr(leader.s, name) for name in names}
         values = {n: value.item() if on_host else value.to(device) for n, value in scalars.items()}
-        players.append(Player(tuner.state_type(values), leader.t, measured))
+        players.append(Player(tuner.state_type(values), leader.t, measured, leader.params[0].dtype))
     tuner.tune(players)
     for team, player in zip(teams, players, strict=True):
+        found = vars(player.s)
+        if on_host and all(block.replaces_scalars for block in team):
+            tensors = torch.tensor(list(found.values()), dtype=torch.float64, device="cpu")
+            found = dict(zip(found, tensors.unbind(), strict=True))
         for block in team:
-            for name, value in vars(player.s).items():
-                if on_host:
+            here = block.params[0].device
+            for name, value in found.items():
+                if not isinstance(value, Tensor):
                     getattr(block.s, name).fill_(value)
                 else:
-                    setattr(block.s, name, value.to(block.params[0].device, copy=True))
+                    setattr(block.s, name, value if on_host else value.to(here, copy=True))
+            for name, value in player.orders.items():
+                setattr(block.t, name, value if on_host else value.to(here))
 
 
 def _measure(tuner: Tuner, teams: list[list[Block]]) -> list[list[Any]]:
@@ -307,11 +327,14 @@ def _measure(tuner: Tuner, teams: list[list[Block]]) -> list[list[Any]]:
     products: list[dict[int, list[Tensor]]] = [{} for _ in teams]
     for team, own in zip(teams, products, strict=True):
         for block in team:
-            for number, question in enumerate(_ask(tuner, block)):
+            last: Question | None = None
+            for number, question in _ask(tuner, block):
                 if isinstance(question, Vector):
                     norms.setdefault(number, []).extend(question.norms())
-                else:
-                    own.setdefault(number, []).extend(question[0]._dots(question[1]))
+                    continue
+                if question != last:  # the same pair may be asked for twice running
+                    last, dots = question, question[0]._dots(question[1])
+                own.setdefault(number, []).extend(dots)
     blocks = [block for team in teams for block in team]
     like = blocks[0].w.parts[0]
     whole = _over_ranks(shards.whole, norms, blocks)
@@ -325,9 +348,10 @@ def _measure(tuner: Tuner, teams: list[list[Block]]) -> list[list[Any]]:
     return answers
 
 
-def _ask(tuner: Tuner, block: Block) -> list[Question]:
-    grad = block.gradient(true=True)
-    return tuner.measure(block.w, grad, block.s, block.t, block.rule.scaling, block.proxes)
+def _ask(tuner: Tuner, block: Block) -> Iterable[tuple[int, Question]]:
+    """Yield the tuner's questions about a block, each with its place in the list."""
+    for w, grad, s in block.samples():
+        yield from enumerate(tuner.measure(w, grad, s, block.t, block.rule.scaling, block.proxes))
 
 
 def _over_ranks(

@@ -114,6 +114,7 @@ def _remembered(
     if extrapolated is None:
         extrapolated = bucket.group.get("extrapolated", False)
     differences, points = bucket.layout.remembered(bucket.halfway and not extrapolated)
+    points.append("past_point")  # or the step search could go back to before the write
     return (
         {name: bucket.buffer(name) for name in differences if bucket.has(name)},
         {name: bucket.buffer(name) for name in (*points, AVERAGE) if bucket.has(name)},

@@ -68,22 +68,25 @@ OF_THE_TUNERS = {
     "strength": "the look-ahead's strength, if the player sets it",
     "age": "restarts: the steps since the last one",
     "opening": "restarts: the residual at the last one",
-    "latest": "restarts: the residual at the last step",
+    "latest": "restarts: the residual at the last step. The step search squares both",
     "ratio": "GoldenRatio and the anchored methods: the step as a multiple of lr",
     "last_ratio": "the anchored methods: that of the iteration before",
     "theta": "GoldenRatio: φ times the last growth of the step",
-    "origin": "the step search: the starting point",
-    "past_point": "the step search: the last w",
-    "past_gradient": "the step search: the last F",
-    "gamma": "the step search: the factor that all players' steps share",
-    "share": "the step search: the player's own factor",
-    "rescale": "the step search: the last change in the player's step",
-    "steepest": "the step search: the squared length of the longest early gradient",
-    "largest": "the step search: the greatest squared length of w",
-    "farthest": "the step search: the greatest squared distance from the origin",
-    "capped_for": "the step search: the steps since gamma first met its cap",
-    "doubt": "the step search: how strongly the gradients look noisy",
+    "past_point": "the step search: the last w whose gradient it accepted",
+    "past_gradient": "the step search, under a prox: that gradient",
+    "share": "the step search: the player's step",
+    "steepest": "the step search: the length of the player's gradient in the opening",
+    "resting": "optional, the step search: whether the player sits out the opening",
+    "gamma": "the step search: the factor that all players' steps share in the opening",
+    "largest": "the step search: the sum of the gradient's squared changes since the last restart",
+    "farthest": "the step search: the sum of the squared mean residuals since then",
+    "capped_for": "the step search: the steps since the opening; at most 0 until then",
+    "rescale": "the step search: whether the last step went forward, back or nowhere",
+    "correction": "optional, the step search: the c of the last step",
+    "doubt": "the step search: how often the gradient has differed at an unchanged point",
 }
+"""The step search's scalars keep the keys of format 4, since a distributed checkpoint could not
+bring back new ones. So some keys do not describe what they hold."""
 
 OF_THE_WRAPPER = {
     "reflection": "Reflected keeps its whole state under this key, in the inner optimizer's",
@@ -106,6 +109,9 @@ NEVER_STORED = {
     "cohort": "the same object for parameters whose tallies are known to be equal",
     "refreshed": "the step up to which SOAP's bases have been renewed",
 }
+
+OPTIONAL = ("resolved", "left", "resting", "correction")
+"""The entries of a rule's state that a step at lr = 0 does not create."""
 
 AVERAGE, CLOCK, NONZERO, LIVE = "average", "attached_steps", "nonzero_share", "live"
 TALLY, COHORT, REFRESHED, GRADIENT_NORM = "tally", "cohort", "refreshed", "gradient_norm"

@@ -5,6 +5,8 @@
   keeps its format until it is first used, and :func:`finish_format_1` is called then.
 - Formats 3 to 5 only add keys. An option that a group lacks has the value in
   ``keys.MEANT_IF_ABSENT``, and a buffer that is lacking is created by the next step.
+- Up to format 4, ``FastRFB`` without lr searched for its steps by another rule. Such a state keeps
+  its iterate and its step, and the next step begins an opening.
 """
 
 from typing import Any
@@ -14,6 +16,7 @@ import torch
 from torch_fastrfb.optim._engine import driver, iterates
 from torch_fastrfb.optim._engine.buckets import Bucket, Group, States, started
 from torch_fastrfb.optim._engine.keys import FORMAT
+from torch_fastrfb.optim.methods.step_rule import Scalars
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.vector import Vector
 
@@ -32,11 +35,25 @@ def completed(saved: Group, live: Group) -> Group:
     return kept | saved
 
 
-def on_load(groups: list[Group]) -> None:
-    """Update groups that were just loaded or unpickled."""
+def on_load(groups: list[Group], states: States) -> None:
+    """Update groups that were just loaded or unpickled, and their states."""
     for group in groups:
+        if group.get("finds_step") and group["format"] < 5:
+            for state in filter(None, map(states.get, group["params"])):
+                _reopen_search(state, has_prox=group["prox"] is not None)
         if group["format"] != 1:
             group["format"] = FORMAT
+
+
+def _reopen_search(state: dict[str, Any], has_prox: bool) -> None:
+    """Rewrite the step search's state of format 4, in which the step was gamma times share."""
+    state.pop("origin", None)
+    if not has_prox:
+        state.pop("past_gradient", None)
+    state["share"] = state["gamma"] * state["share"]
+    for name, field in Scalars.declared.items():
+        if name not in ("step", "age", "correction"):  # these still describe the last step
+            state[field.key or name] = torch.full_like(state["share"], field.initial)
 
 
 def continues_adam(rule: type[Rule], stored: dict[str, Any]) -> bool:

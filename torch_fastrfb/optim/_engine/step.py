@@ -1,8 +1,7 @@
 """One optimizer step: decide which parameters move, and hand them to the driver."""
 
 import math
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -13,7 +12,15 @@ from torch_fastrfb import _compat
 from torch_fastrfb._precision import full_precision
 from torch_fastrfb.optim import numbers
 from torch_fastrfb.optim._engine import driver, fused, graphs, iterates, shards
-from torch_fastrfb.optim._engine.buckets import FROZEN_AFTER, Bucket, Group, Layout, States, pieces
+from torch_fastrfb.optim._engine.buckets import (
+    FROZEN_AFTER,
+    Bucket,
+    Group,
+    Layout,
+    States,
+    joined,
+    pieces,
+)
 from torch_fastrfb.optim._engine.keys import AVERAGE, REFRESHED, TALLY
 from torch_fastrfb.optim.game import player
 from torch_fastrfb.optim.options import learning_rate
@@ -24,8 +31,6 @@ from torch_fastrfb.optim.tuner import Tuner
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox.base import Scalar
 
-_COMPLAIN_EVERY = 50
-"""The steps between two looks at whether the tuner has something to warn of."""
 _MOST_STEPS = 30
 """Under a constraint, a rise of lr lengthens what a rule remembers to at most so many new steps."""
 _Given = Mapping[Tensor, Tensor] | None
@@ -69,6 +74,8 @@ def take_step(rule: type[Rule], groups: list[Group], states: States, given: _Giv
     for move in moves:
         if player(move.layout.group) in players:
             _count_idle(move, states)
+    if blocks and blocks[0].plan.tuner is not None and numbers.on_host(blocks[0].params[0]):
+        pass_on_complaint(blocks[0].plan.tuner, blocks[0].s)
     return {param: move.active for move in moves for param in move.params}
 
 
@@ -161,7 +168,11 @@ class _Block(driver.Block):
         # Writes are looked for within the step's own pass over the memory, where that can wait.
         s, notices = bucket.state(), bucket.has("left")
         urgent = notices and bool(points or layout.tuner or self.may_rise or bucket.has(AVERAGE))
-        if urgent:
+        self.adopts_later = layout.tuner is not None and layout.tuner.moves
+        if self.adopts_later:
+            t.last_lr = bucket.lr if bucket.count else lr  # type: ignore[attr-defined]
+            self.replaces_scalars = not counted_on_device and numbers.on_host(bucket.params[0])
+        elif urgent:
             iterates.adopt_writes(bucket, extrapolated=move.extrapolated)
         plan = driver.Plan(
             tuner=layout.tuner,
@@ -189,7 +200,15 @@ class _Block(driver.Block):
     def gradient(self, true: bool = False) -> Vector:
         return self.bucket.gradient(None if true else self.given)
 
+    def samples(self) -> Iterable[tuple[Vector, Vector, State]]:
+        (whole,) = super().samples()
+        if not self.adopts_later or self.sharded or self.proxes is not None:
+            return [whole]
+        return pieces(*whole) if len(self.params) == 1 else [joined(*whole)]
+
     def follow_lr(self) -> None:
+        if self.adopts_later and numbers.possibly(vars(self.t)["written"] > 0):
+            iterates.adopt_writes(self.bucket)
         if self.may_rise:
             self.plan = self.plan._replace(lr_ratio=self._limited_ratio())
         super().follow_lr()
@@ -227,16 +246,13 @@ class _Block(driver.Block):
         with full_precision() if exact else nullcontext():
             for w, grad, s in pieces(*whole) if tiled else [whole]:
                 run(self.rule, w, grad, s, self.t, self.proxes, self.plan)
-        bucket.store_scalars(self.s)
+        bucket.store_scalars(self.s, self.replaces_scalars)
         self._count()
         if self.undo is not None and self.move.active is not None:
             self.undo.unless(self.move.active)
         bucket.write()
         if self.rule.scaling._refreshes and (bucket.tally is None or not _compat.recording()):
             refresh_if_due(bucket)
-        tuner = self.plan.tuner
-        if tuner and bucket.count % _COMPLAIN_EVERY == 0 and numbers.on_host(self.params[0]):
-            pass_on_complaint(tuner, self.s)
 
     def _count(self) -> None:
         bucket = self.bucket
@@ -264,6 +280,6 @@ def refresh_if_due(bucket: Bucket) -> None:
 
 
 def pass_on_complaint(tuner: Tuner, s: State) -> None:
-    """Warn of what a tuner complains of. Python shows a warning from one line only once."""
+    """Raise RuntimeError if a tuner says that the method cannot go on."""
     if complaint := tuner.complaint(s):
-        warnings.warn(complaint, RuntimeWarning, stacklevel=1)
+        raise RuntimeError(complaint)

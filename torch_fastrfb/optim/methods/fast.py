@@ -25,8 +25,6 @@ class FastState(State):
 class FastStep(Step):
     alpha: Scalar
     c: Scalar
-    stretch: Scalar
-    """The step γ as a multiple of lr. It is 1 unless the method finds its own."""
 
 
 class _Inertial(GameOptimizer[FastState, FastStep]):
@@ -64,15 +62,17 @@ class FastRFB(_Inertial, elementwise=True):
     the tangent residual are o(1/k).
 
     Without ``lr`` it restarts, and finds a step for each player from the change in its gradients.
-    That needs exact gradients, and all players in one :meth:`step`; for minibatches use
-    :class:`Minimax`. The theorem covers a fixed step only. The groups' ``"lr"`` is then a factor
-    of 1 on the steps, which a scheduler may lower.
+    It works from any start and in any units, and follows a change of the problem. It needs exact
+    gradients and all players in one :meth:`step`, and raises RuntimeError otherwise; for
+    minibatches use :class:`Minimax`. The theorem covers a fixed step only. The groups' ``"lr"`` is
+    then a factor of 1 on the steps, which a scheduler may lower.
 
     Args:
         params: tensors or groups.
         lr: γ, or None to find it.
-        alpha: α > 2. By default 10, and 3 without ``lr``.
-        c: in (α/2, α − 1). By default (α + 0.1(α − 2))/2.
+        alpha: α > 2. By default 10, and 2.5 without ``lr``.
+        c: in (α/2, α − 1). By default (α + 0.1(α − 2))/2. Without ``lr``, each step adds to it
+            where the players do not rotate.
         restart: set k back to 1 when the residual has fallen far enough or has stalled. This
             lies outside the theorem.
         **common: ``prox``, ``maximize`` and the rest; see :class:`GameOptimizer`.
@@ -106,7 +106,7 @@ class FastRFB(_Inertial, elementwise=True):
         own = {"lr": lr, "alpha": 10 if alpha is None else alpha, "c": c, "restart": restart}
         if lr is None:
             # A large alpha pays off late in a run, which restarts never reach.
-            own |= {"lr": 1.0, "alpha": 3 if alpha is None else alpha, "restart": True}
+            own |= {"lr": 1.0, "alpha": 2.5 if alpha is None else alpha, "restart": True}
             own["finds_step"] = True
         self._build(params, own, **common)
 
@@ -127,7 +127,7 @@ class FastRFB(_Inertial, elementwise=True):
     def update(cls, w: Vector, g: Vector, s: FastState, t: FastStep, J: Resolvent) -> None:
         w.add_(s.r.sub_(g))  # w + r − γF(w)
         s.offset.add_(s.r)  # o + r − γF(w)
-        J(w, s.r.copy_(g), t.stretch)  # z⁺ = J(w + r − γF(w)) and r⁺ = γF(w) + γξ
+        J(w, s.r.copy_(g))  # z⁺ = J(w + r − γF(w)) and r⁺ = γF(w) + γξ
         if J.proxes is not None:
             s.offset.add_(g.sub_(s.r))  # o + r − r⁺, which is z⁺ − z
         cls._extrapolate(w, s, t)
@@ -148,7 +148,7 @@ class FastRFB(_Inertial, elementwise=True):
     def settings(cls, options: Options, count: Scalar) -> dict[str, Any]:
         alpha, c = float(options["alpha"]), options["c"]
         c = (alpha + 0.1 * (alpha - 2)) / 2 if c is None else float(c)
-        return {"alpha": alpha, "c": c, "stretch": 1}
+        return {"alpha": alpha, "c": c}
 
 
 @register

@@ -67,7 +67,7 @@ class RuleMethod(Method):
             raise ValueError(f"{name} has no provably safe step; pass lr")
         self.steps_follow_constants = lr is None and self.bound != math.inf
         self.proxes = None if problem.unconstrained else problem.proxes
-        self.fields = driver.fields_of(rule, self.options)
+        self.fields = driver.fields_of(rule, self.options | {"prox": self.proxes})
         self.scalars = [name for name, field in self.fields.items() if field.kind == "scalar"]
         if any(field.source for field in self.fields.values()):
             raise ValueError(f"{name} is for the layers of a network; use 'auto'")
@@ -143,6 +143,7 @@ class _Block(driver.Block):
     ) -> None:
         decay = driver.decay(method.rule, method.options, t)
         plan = driver.Plan(method.tuner, driver.engines_buffers(s), decay=decay)
+        t = type(t)(vars(t) | {"last_lr": t.lr})  # its own, since a tuner gives each player orders
         super().__init__(method.rule, w, s, t, plan, w.parts)
         parts, proxes = method.players[player], method.proxes
         self.player, self.grad = player, Vector([forces[i] for i in parts])

@@ -17,7 +17,7 @@ Steps = Iterator[Callable[[], AbstractContextManager[Any]]]
 
 
 def _ours(kind: Any, problem: Problem, **options: Any) -> Steps:
-    opt = kind(problem.groups, feasible=False, **options)
+    opt = kind(problem.groups, **options)
     while True:
         problem.backward()
         opt.step()
@@ -80,7 +80,7 @@ def stock(problem: Problem, name: str, lr: float) -> Steps:
 
 
 def _fixed(problem: Problem, lipschitz: float, **options: Any) -> Steps:
-    return _ours(FastRFB, problem, lr=0.495 / lipschitz, **options)
+    return _ours(FastRFB, problem, lr=0.495 / lipschitz, feasible=False, **options)
 
 
 OURS, TRUE_L, GOLDEN = "FastRFB", "with the true L", "GoldenRatio"
@@ -88,7 +88,7 @@ METHODS: dict[str, Callable[[Problem, float], Steps]] = {
     OURS: lambda problem, _: _ours(FastRFB, problem),
     TRUE_L: _fixed,
     "true L, restarts, α = 3": functools.partial(_fixed, restart=True, alpha=3),
-    GOLDEN: lambda problem, _: _ours(GoldenRatio, problem, lr=1e-6),
+    GOLDEN: lambda problem, _: _ours(GoldenRatio, problem, lr=1e-6, feasible=False),
     "backtracking": lambda problem, _: backtracking(problem),
 }
 """Each takes a problem and its Lipschitz constant."""

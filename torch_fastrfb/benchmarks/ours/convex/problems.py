@@ -231,7 +231,7 @@ def transport(n: int = 24) -> Problem:
     for name in ("china.jpg", "flower.jpg"):
         pixels = torch.tensor(load_sample_image(name)).double().view(-1, 3) / 255
         palettes.append(pixels[torch.randint(len(pixels), (n,), generator=stream)])
-    cost = torch.cdist(*palettes).square()
+    cost = torch.cdist(palettes[0], palettes[1]).square()
 
     def loss(plan: Tensor, prices: Tensor) -> Tensor:
         return (cost * plan).sum() + prices @ (torch.cat([plan.sum(0), plan.sum(1)]) - 1 / n)
