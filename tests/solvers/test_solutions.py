@@ -176,7 +176,9 @@ def test_a_rule_in_the_solver_is_the_optimizer(built_in):
         x.grad, y.grad = problem.operator([x, y])
         opt.step()
     opt.eval()
-    result = solve(problem, built_in.kind.__name__, 0, 25, lr=0.05, **built_in.options)
+    result = solve(
+        problem, built_in.kind.__name__, 0, 25, lr=0.05, **built_in.options | built_in.strength
+    )
     close([result.x, result.y], [x, y])
     close(opt.velocity().item(), result.history["velocity"][-1])
 
@@ -193,7 +195,7 @@ def test_a_rule_under_a_constraint_is_the_optimizer(proximal, feasible):
         x.grad, y.grad = problem.operator([x, y])
         opt.step()
     opt.eval()
-    options = proximal.options | ({} if feasible else {"feasible": False})
+    options = proximal.options | proximal.strength | ({} if feasible else {"feasible": False})
     result = solve(problem, proximal.kind, 0, 12, lr=0.05, **options)
     close([result.x, result.y], [x, y])
 
