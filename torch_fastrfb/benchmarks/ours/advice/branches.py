@@ -1,0 +1,42 @@
+"""The runs of the advice benchmark, and the ways in which each of them goes on."""
+
+import torch
+
+from torch_fastrfb.benchmarks.ours.advice.play import ADAM, MINIMAX, Play, Setting
+from torch_fastrfb.benchmarks.ours.tuned.contest import TASKS
+
+TUNED = {
+    "gaussian": (Setting(2e-3, (0.0, 0.99), 16), Setting(2e-3, (0.9, 0.99))),
+    "ring": (Setting(2e-3, (0.0, 0.99)), Setting(2e-3, (0.5, 0.99))),
+    "self-play": (Setting(1e-3, (0.5, 0.99)), Setting(4e-3, (0.9, 0.99))),
+    "transport": (Setting(4e-3, (0.0, 0.99)), Setting(8e-3, (0.0, 0.99))),
+    "blotto": (Setting(4e-3, (0.0, 0.99), 4), Setting(2e-3, (0.0, 0.99))),
+    "instruments": (Setting(1e-3, (0.5, 0.99)), Setting(2e-3, (0.0, 0.99), 4)),
+    "constrained": (Setting(8e-3, (0.9, 0.999)), Setting(1.6e-2, (0.5, 0.99), 1 / 16)),
+    "r1": (Setting(4e-3, (0.5, 0.99)), Setting(4e-3, (0.0, 0.99))),
+}
+"""What the tuned benchmark found best for Adam and for Minimax, here without a schedule."""
+DESIGN = ("gaussian", "ring", "self-play", "transport")
+"""The tasks on which the verdicts' thresholds and the remedies were chosen."""
+
+NOTHING, RAISE, LOWER, SWITCH = "nothing", "raise lr", "lower lr", "use Minimax"
+
+
+def start(device: str, task: str, root: str | None, method: str, rate: float, seed: int) -> Play:
+    """Set up a task at a multiple of its tuned rate."""
+    game = TASKS[task](torch.device(device), root)
+    tuned = TUNED[task][method == MINIMAX]
+    torch.manual_seed(seed)
+    return Play(game, method, tuned._replace(lr=tuned.lr * rate))
+
+
+def errors(play: Play, steps: int, seed: int) -> dict[str, float]:
+    """Return the error after each change that a remedy can ask for, on the same minibatches."""
+    changes = {NOTHING: (play.method, 1), RAISE: (play.method, 3), LOWER: (play.method, 1 / 3)}
+    if play.method == ADAM:
+        changes[SWITCH] = (MINIMAX, 1)
+    found = {}
+    for name, (method, factor) in changes.items():
+        torch.manual_seed(seed + 1_000_000)
+        found[name] = play.branch(method, factor).error_after(steps)
+    return found
