@@ -1,6 +1,7 @@
 """Optimizers for games and saddle-point problems in PyTorch."""
 
 from torch_fastrfb import _pickled_paths, cones, prox  # noqa: F401
+from torch_fastrfb.monitor import GameMonitor
 from torch_fastrfb.optim._averaging.attachment import averaged_copy
 from torch_fastrfb.optim.base import GameOptimizer
 from torch_fastrfb.optim.game import paired_groups
@@ -36,6 +37,7 @@ __all__ = [
     "FastOGDAAdam",
     "FastRFB",
     "FastRFBAdam",
+    "GameMonitor",
     "GameOptimizer",
     "GoldenRatio",
     "HalpernOGDA",

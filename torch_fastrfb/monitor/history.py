@@ -1,7 +1,7 @@
 """A player's recorded steps, on the CPU and in order, as the statistics read them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -37,6 +37,11 @@ class History:
         counts = self.by_tensor(torch.ones_like(self.owners, dtype=torch.float64))
         unsampled = self.sizes.sum() / self.sizes[counts > 0].sum()
         return (unsampled * self.sizes / counts)[self.owners]
+
+    def last(self, steps: int) -> "History":
+        """Return the history of the last steps alone."""
+        rows = {"gradients": self.gradients[-steps:], "weights": self.weights[-steps - 1 :]}
+        return replace(self, **rows, squares=self.squares[-steps:])
 
     def of(self, tensors: Sequence[int]) -> "History":
         """Return the history of these tensors alone."""

@@ -1,5 +1,6 @@
 """Following one player's steps under one optimizer."""
 
+import math
 from collections import defaultdict, deque
 from typing import Any
 
@@ -65,9 +66,13 @@ class Recorder:
         """Whether the others have gone on without it for much longer than they used to."""
         return clock - self.last_turn > max(_PATIENCE, 4 * max(self._waits))
 
-    def steps_at_this_rate(self) -> int:
-        """Count the remembered steps since the last abrupt change of lr."""
-        return min(self.steps - self._lr_set_at, WINDOW)
+    def telling_steps(self) -> int:
+        """Count the last steps that tell of the game's present state.
+
+        A run opens with a rush towards wherever it will stay, which would pass for a steady pull.
+        So the first quarter of the steps at the present rate is left out.
+        """
+        return min(math.ceil(0.75 * (self.steps - self._lr_set_at)), WINDOW)
 
     def without_gradient(self) -> list[Tensor]:
         """Return the parameters that require a gradient, and whose ``.grad`` stays None."""

@@ -13,11 +13,6 @@ RECENT = 128
 _TINY = torch.finfo(torch.float64).tiny
 
 
-def last_residual(history: History) -> float:
-    """Return the exact norm of the last gradient."""
-    return float(history.squares[-1].sum().sqrt())
-
-
 def velocity(history: History, steps: int = 1) -> float:
     """Return the distance that the weights have come over the last steps, divided by the steps."""
     steps = min(steps, len(history))

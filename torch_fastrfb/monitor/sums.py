@@ -5,6 +5,7 @@ Independent noise gives 1 for every T, and a constant gradient gives T. A cycle 
 then fall, and steps that undo one another make it fall at once.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torch.nn.functional import avg_pool1d, one_hot
 from torch_fastrfb.monitor.history import History
 
 LONGEST = 256
-"""The most steps in a sum. There are never more than a quarter of those recorded."""
+"""The most steps in a sum. There are never more than a third of those read."""
 _ENVELOPE = 129
 """The steps over which the gradients' size is evened out."""
 
@@ -38,8 +39,8 @@ def measure(history: History) -> Sums | None:
     """Return the statistics of the sums, or None if every gradient is zero or one is not finite."""
     steps, x = len(history), _normalised(history.gradients)
     members = one_hot(history.owners, len(history.sizes)).to(x)
-    # The zeros that double the length keep the end from wrapping round to the start.
-    spectrum = torch.view_as_real(torch.fft.rfft(x.T, 2 * steps)).square()
+    # Zeros after the last step keep the end from wrapping round to the start.
+    spectrum = torch.view_as_real(torch.fft.rfft(x.T, 2 * math.ceil(0.75 * steps))).square()
     power = members.T @ (spectrum[..., 0] + spectrum[..., 1])
     lags = torch.arange(steps // 2 + 1, device="cpu")
     covariance = torch.fft.irfft(power)[:, : len(lags)] / (steps - lags)  # by tensor and lag
@@ -49,7 +50,7 @@ def measure(history: History) -> Sums | None:
     steady = (x.mean(0).square() @ members)[alive, None]
     covariance = covariance[alive]
     correlation = covariance.sum(0) / covariance[:, 0].sum()
-    growth = _growth(correlation, min(LONGEST, steps // 4))
+    growth = _growth(correlation, min(LONGEST, steps // 3))
     peak, highest = growth.max(0)
     cancelled = (1 - growth[highest:].min().clamp(min=0) / peak) * (1 - 1 / peak)
     regularity, period = _regular_cycle(correlation[None] - steady.sum() / covariance[:, 0].sum())

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 WINDOW = 1024
 """The steps that are remembered."""
-SNAPSHOT = 8
+SNAPSHOT = 16
 """The steps in a snapshot. One is kept for good whenever the run has grown by a quarter."""
 _BYTES_A_STEP = 4096
 """What a player's sample of gradients takes, and its sample of weights too."""
@@ -57,7 +57,9 @@ class Track:
     def record(self, forces: Forces) -> None:
         """Take in one step. This launches four kernels, and reads nothing back."""
         row, zero = self.steps % WINDOW, self._zero
-        gradients = [_real(g) if (g := forces.gradients.get(p)) is not None else g for p in self.params]
+        gradients = [
+            _real(g) if (g := forces.gradients.get(p)) is not None else g for p in self.params
+        ]
         torch.cat(self._sample.views(gradients, zero), out=self._gradients[row])
         weights = self._present_weights(forces.iterates)
         torch.cat(self._sample.views(weights, zero), out=self._weights[row])
@@ -101,7 +103,9 @@ class Track:
 
     def state_dict(self) -> dict[str, Any]:
         """Return what has been recorded. Of sharded parameters, it has every rank's part."""
-        own = {name: ring[: self.steps].to("cpu", copy=True) for name, ring in self._rings().items()}
+        own = {
+            name: ring[: self.steps].to("cpu", copy=True) for name, ring in self._rings().items()
+        }
         snapshots = [[table.cpu() for table in snapshot] for snapshot in self._snapshots]
         return {
             "steps": self.steps,

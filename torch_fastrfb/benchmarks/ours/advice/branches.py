@@ -1,9 +1,12 @@
 """The runs of the advice benchmark, and the ways in which each of them goes on."""
 
+from typing import Any
+
 import torch
 
 from torch_fastrfb.benchmarks.ours.advice.play import ADAM, MINIMAX, Play, Setting
 from torch_fastrfb.benchmarks.ours.tuned.contest import TASKS
+from torch_fastrfb.monitor import Diagnosis, GameMonitor
 
 TUNED = {
     "gaussian": (Setting(2e-3, (0.0, 0.99), 16), Setting(2e-3, (0.9, 0.99))),
@@ -40,3 +43,29 @@ def errors(play: Play, steps: int, seed: int) -> dict[str, float]:
         torch.manual_seed(seed + 1_000_000)
         found[name] = play.branch(method, factor).error_after(steps)
     return found
+
+
+def branched(
+    device: str,
+    task: str,
+    root: str | None,
+    method: str,
+    rate: float,
+    seed: int,
+    steps: int,
+    branch_steps: int,
+) -> dict[str, Any]:
+    """Train under the monitor, ask for its diagnosis, and then try every change."""
+    play = start(device, task, root, method, rate, seed)
+    monitor = GameMonitor(*play.optimizers)
+    play.run(steps)
+    return summary(monitor.diagnosis()) | {"errors": errors(play, branch_steps, seed)}
+
+
+def summary(diagnosis: Diagnosis) -> dict[str, Any]:
+    """Return what is stored of a diagnosis."""
+    return {
+        "verdicts": {name: finding.verdict for name, finding in diagnosis.items()},
+        "evidence": {name: dict(finding.evidence) for name, finding in diagnosis.items()},
+        "change": diagnosis.change,
+    }
