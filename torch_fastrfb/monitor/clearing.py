@@ -55,7 +55,6 @@ class ClearingCheck:
     def _watch(self, param: Tensor) -> None:
         before: list[Tensor] = []
 
-        @unserializable_hook
         def before_adding(incoming: Tensor) -> None:
             grad = param.grad
             before[:] = [param.new_zeros((), dtype=torch.bool) if grad is None else grad.any()]
@@ -65,6 +64,6 @@ class ClearingCheck:
                 self._found_leftovers += before
 
         self._hooks = [
-            param.register_hook(before_adding),
+            param.register_hook(unserializable_hook(before_adding)),  # pickles drop it quietly
             param.register_post_accumulate_grad_hook(after_adding),
         ]

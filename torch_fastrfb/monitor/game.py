@@ -169,7 +169,7 @@ class GameMonitor:
     def exact_residuals(
         self, closure: Callable[[], Any], loss_scale: float = 1.0
     ) -> dict[str, float]:
-        """Measure the tangent residual at the iterate, and return it by tag as :meth:`metrics` does.
+        """Measure the tangent residual at the iterate, and return it by tag.
 
         Gradients, module buffers and the random state are left as they were. If some prox has no
         closed form, the values are upper bounds, under the tag ``tangent_residual_bound``.
@@ -224,8 +224,8 @@ class GameMonitor:
             )
         if state["shapes"] != self._shapes():
             raise ValueError(
-                f"this state was recorded for other players or parameters, of {list(state['shapes'])}"
-                "; build the monitor as it was then, or let it start afresh"
+                "this state was recorded for other players or parameters; "
+                "build the monitor as it was then, or let it start afresh"
             )
         for name, recorders in self._watcher.players.items():
             for recorder, stored in zip(recorders, state["players"][name], strict=True):

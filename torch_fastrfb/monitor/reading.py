@@ -63,18 +63,22 @@ def read(history: History, constrained: bool = False) -> Reading:
     peak = max([now, *(size for size in (*first.tolist(), *past.tolist()) if size < math.inf)])
     earlier = slice(0, steps // 2, 1 + steps // sizes.RECENT)
     late_weights = history.weights[-sizes.RECENT :]
+    signal, noise = sizes.signal_and_noise(history, cleaned)
     return Reading(
-        *sizes.signal_and_noise(history, cleaned),
-        sizes.velocity(history, sizes.RECENT),
-        steps,
-        now > 0 and bool((late_weights == late_weights[-1]).all()),
-        bool(resting.all()) and (constrained or bool(history.squares[-1].any())),
-        _ratio(now, peak),
-        _ratio(now, float(past[:1].sum())),
-        _ratio(now, _largest(history, history.gradients[earlier])),
-        _ratio(_largest(history, late_weights[-16:]), _largest(history, history.weights[earlier])),
-        _roughness(history, peak),
-        *(sums.measure(cleaned) or sums.Sums([], 0.0, 0.0, 0.0, 0.0)),
+        signal=signal,
+        noise=noise,
+        net_velocity=sizes.velocity(history, sizes.RECENT),
+        steps=steps,
+        stuck=now > 0 and bool((late_weights == late_weights[-1]).all()),
+        blocked=bool(resting.all()) and (constrained or bool(history.squares[-1].any())),
+        share_of_peak=_ratio(now, peak),
+        rise=_ratio(now, float(past[:1].sum())),
+        gradient_growth=_ratio(now, _largest(history, history.gradients[earlier])),
+        weight_growth=_ratio(
+            _largest(history, late_weights[-SNAPSHOT:]), _largest(history, history.weights[earlier])
+        ),
+        roughness=_roughness(history, peak),
+        **(sums.measure(cleaned) or sums.Sums([], 0.0, 0.0, 0.0, 0.0))._asdict(),
     )
 
 
@@ -95,9 +99,16 @@ def _roughness(history: History, peak: float) -> float:
     """Return the unpredictable share of the last gradients that stood clear of rounding."""
     runs = [run.double() for run in (*history.snapshots, history.gradients[-SNAPSHOT:])]
     clear = (run for run in reversed(runs) if _largest(history, run) > _ROUNDING * peak)
-    # Every other step is tried too, for methods such as extragradient that take two kinds of step.
-    shares = [
-        min(sizes.unpredictable(rows @ rows.T, 3 * len(rows) // 8) for rows in (run, run[::2]))
-        for run in islice(clear, 3)
-    ]
+    shares = [_noise_share(run) for run in islice(clear, 3)]
     return statistics.median(shares) if shares else 1.0
+
+
+def _noise_share(run: Tensor) -> float:
+    """Return the share of a few successive gradients that is noise.
+
+    A recurrence foretells exact gradients only roughly if they turn at several speeds at once. But
+    it then explains most of their variation, which it cannot do for noise.
+    """
+    unexplained = sizes.unpredictable(run @ run.T, order=len(run) // 3)
+    variation = float(run.var(0, correction=0).sum() / run.square().mean(0).sum())
+    return unexplained if unexplained > variation / 6 else 0.0

@@ -16,6 +16,7 @@ from torch_fastrfb.monitor.history import History
 
 LONGEST = 256
 """The most steps in a sum. There are never more than a third of those read."""
+_PIECE = 64
 _ENVELOPE = 129
 """The steps over which the gradients' size is evened out."""
 
@@ -39,9 +40,9 @@ def measure(history: History) -> Sums | None:
     """Return the statistics of the sums, or None if every gradient is zero or one is not finite."""
     steps, x = len(history), _normalised(history.gradients)
     members = one_hot(history.owners, len(history.sizes)).to(x)
-    # Zeros after the last step keep the end from wrapping round to the start.
-    spectrum = torch.view_as_real(torch.fft.rfft(x.T, 2 * math.ceil(0.75 * steps))).square()
-    power = members.T @ (spectrum[..., 0] + spectrum[..., 1])
+    # The coordinates go in pieces that fit a cache.
+    pieces = zip(x.split(_PIECE, 1), members.split(_PIECE), strict=True)
+    power = sum(own.T @ _power_spectra(piece) for piece, own in pieces)
     lags = torch.arange(steps // 2 + 1, device="cpu")
     covariance = torch.fft.irfft(power)[:, : len(lags)] / (steps - lags)  # by tensor and lag
     alive = covariance[:, 0] > 0
@@ -69,7 +70,7 @@ def measure(history: History) -> Sums | None:
 def _normalised(gradients: Tensor) -> Tensor:
     """Give each coordinate and each stretch of time the same weight, and so remove all units."""
     tiny = torch.finfo(gradients.dtype).tiny
-    x = (gradients / gradients.abs().amax(0).clamp(min=tiny)).float()
+    x = (gradients / torch.maximum(gradients.amax(0), -gradients.amin(0)).clamp(min=tiny)).float()
     squares = x.square()
     scale = squares.mean(0).clamp(min=1e-30).reciprocal()
     size = (squares @ scale)[None]
@@ -77,6 +78,13 @@ def _normalised(gradients: Tensor) -> Tensor:
     evenness = envelope.clamp(min=1e-30).reciprocal()
     scale = (evenness @ squares).clamp(min=1e-30).reciprocal()
     return x.mul_(evenness.sqrt()[:, None]).mul_(scale.sqrt())
+
+
+def _power_spectra(x: Tensor) -> Tensor:
+    """Return each column's power spectrum, as a row that yields lags up to half of the steps."""
+    length = 2 * math.ceil(0.75 * len(x))  # zeros keep the end from wrapping round to the start
+    spectra = torch.fft.rfft(x.T, length)
+    return (spectra * spectra.conj()).real.contiguous()
 
 
 def _growth(correlation: Tensor, longest: int) -> Tensor:

@@ -137,8 +137,10 @@ def _vanishing(
     """
     if (reading := players[name].reading) is None:
         return None
-    shares = [seen.reading.share_of_peak for seen in players.values() if seen.reading is not None]
-    noisy, vanished = reading.roughness > _EXACT, reading.share_of_peak <= _VANISHED
+    readings = [seen.reading for seen in players.values() if seen.reading is not None]
+    shares = [each.share_of_peak for each in readings]
+    noisy = any(each.roughness > _EXACT for each in readings if not each.blocked)
+    vanished = reading.share_of_peak <= _VANISHED
     if scores is not None:
         lost = scores.separation >= _SEPARATED
     else:

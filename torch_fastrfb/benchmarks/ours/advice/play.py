@@ -92,7 +92,7 @@ class Play:
         return error if math.isfinite(error) else math.inf
 
     def _iterates(self) -> list[torch.Tensor]:
-        known = {}
+        known: dict[torch.Tensor, torch.Tensor] = {}
         for optimizer in self.optimizers:
             known |= optimizer.iterates() if isinstance(optimizer, Minimax) else {}
         return [known.get(param, param.detach()) for param in self.networks.parameters()]
