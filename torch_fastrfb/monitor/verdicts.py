@@ -16,10 +16,10 @@ _BOUNCE = 0.6
 """The growth R(2) below which each step undoes the last."""
 _CYCLE, _TENSOR_CYCLE = 0.4, 0.5
 """How much a player, or else one of its tensors, must cycle for that verdict."""
-_PULL, _NO_PULL = 5.0, 2.3
-"""The growth of the longest sums above which there is a steady pull, and below which is none."""
-_LEVEL = 1.25
-"""If the last doubling of the sums raises their growth by more than this, a pull is emerging."""
+_WEAK_PULL, _PULL = 2.3, 5.0
+"""Growths of the longest sums. A pull takes the larger, or the smaller and a steep rise."""
+_LEVEL, _STEEP = 1.25, 1.6
+"""Factors by which the last doubling of the sums raises their growth. Noise gives 1, a pull 2."""
 _BLOWN_UP = 1000.0
 """How many times its first size every player's gradient is in a game that has blown up."""
 _VANISHED, _FADED = 1e-3, 1e-2
@@ -169,26 +169,40 @@ def _pattern(reading: Reading | None) -> _Call:
     growth, period = reading.growth, cycle_period(reading)
     if period and reading.cycling >= _CYCLE:
         return _Call("cycling", f"It goes round in about {period:.0f} steps.")
-    if growth[-1] >= _PULL and growth[-1] > growth[-2]:
+    pull, rise = growth[-1], _last_rise(reading)
+    if (pull >= _PULL and rise > 1) or (pull >= _WEAK_PULL and rise >= _STEEP):
         return _Call("progressing", "Its gradients keep pointing one way.")
     if growth[1] < _BOUNCE:
         return _Call("bouncing", "Each step undoes the last.")
     if period:
         return _Call("cycling", f"One of its tensors goes round in about {period:.0f} steps.")
-    level = max(growth) <= _NO_PULL and growth[-1] <= _LEVEL * growth[-2]
-    if level and reading.steps >= _STEPS_FOR_NOISE:
+    if max(growth) <= _WEAK_PULL and rise <= _LEVEL and reading.steps >= _STEPS_FOR_NOISE:
         return _Call("noise", "At this lr, nothing but noise is left in its gradients.")
     return _Call("unknown", "Its gradients show no clear pattern.")
+
+
+def _last_rise(reading: Reading | None) -> float:
+    """Return the factor by which the last doubling of the sums raised their growth.
+
+    Sums that cancel almost wholly leave only rounding, and count as level.
+    """
+    if reading is None or not reading.growth or reading.growth[-1] < 0.1:
+        return 1.0
+    return reading.growth[-1] / max(reading.growth[-2], 0.05)
 
 
 def _change(calls: Mapping[str, _Call], players: Mapping[str, Observed]) -> Change | None:
     """Choose one change for all players, since a change to one alone upsets their balance."""
     verdicts = {call.verdict for call in calls.values()}
-    cycling = [name for name, call in calls.items() if call.verdict == "cycling"]
-    if any(not players[name].under_minimax for name in cycling):
-        return "use Minimax"
-    if cycling or "bouncing" in verdicts:
-        return "lower lr"
+    can_switch = not all(seen.under_minimax for seen in players.values())
+    if "cycling" in verdicts:
+        return "use Minimax" if can_switch else "lower lr"
+    if "bouncing" in verdicts:
+        if all(_last_rise(seen.reading) <= _LEVEL for seen in players.values()):
+            return "lower lr"
+        # Steep directions bounce while flat ones still pull. No lr suits both, but Minimax's
+        # preconditioner evens them out.
+        return "use Minimax" if can_switch else None
     if "progressing" in verdicts and "noise" not in verdicts:
         return "raise lr"
     if "noise" in verdicts and "progressing" not in verdicts:
