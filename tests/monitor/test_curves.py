@@ -99,9 +99,9 @@ def test_scores():
     monitor.record_scores(
         torch.tensor([[3.0], [1.0], [-1.0], [1.0]]), torch.tensor([0.0, 1.0]), "p"
     )
-    scores = {tag: value for tag, value in monitor.metrics().items() if tag.startswith("scores")}
+    scores = {tag: value for tag, value in monitor.metrics().items() if "score" in tag}
     expected = {"real": 1, "fake": 0.5, "real_positive": 0.75, "separation": 5 / 8}
-    assert scores == {f"scores/{key}": value for key, value in expected.items()}
+    assert scores == {f"discriminator_score/{key}": value for key, value in expected.items()}
 
 
 def test_a_player_who_rests_is_left_out_and_one_who_has_stopped_is_idle():
@@ -136,5 +136,7 @@ def test_tensorboard_gets_curves_a_layout_text_and_paths():
     assert list(texts) == [50, 150]
     assert texts[150].startswith(b"    *p*: cycling.")
     assert len(events.Tensors("custom_scalars__config__")) == 1
-    patterns = [chart[1][0] for charts in board.LAYOUT.values() for chart in charts.values()]
-    assert all(any(re.match(pattern, tag) for pattern in patterns) for tag in monitor.metrics())
+    sections = board.layout(monitor.players, {}).values()
+    patterns = [chart[1][0] for charts in sections for chart in charts.values()]
+    for tag in monitor.metrics():
+        assert sum(bool(re.match(each, tag)) for each in patterns) == (not tag.endswith("/total"))

@@ -1,30 +1,36 @@
 """What TensorBoard gets beside the curves: a layout, the diagnosis as text, and the paths."""
 
+import re
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
 from torch_fastrfb.monitor import curves, paths
 from torch_fastrfb.monitor.diagnosis import Diagnosis
+from torch_fastrfb.monitor.scores import ScoreSummary
 
-_CHARTS = {
-    "How far from equilibrium": (curves.DENOISED, curves.NOISE, curves.ESTIMATE, curves.EXACT),
-    "How it moves": (curves.VELOCITY, curves.NET_VELOCITY, curves.PULL),
-    "Cycles": (curves.CYCLING, curves.PERIOD),
+_SECTIONS = {
+    "How far is it from equilibrium?": (curves.DENOISED, curves.NOISE, curves.ESTIMATE),
+    "How does it move?": (curves.VELOCITY, curves.NET_VELOCITY, curves.PULL),
+    "Does it cycle?": (curves.CYCLING, curves.PERIOD),
 }
-LAYOUT = {
-    **{
-        title: {quantity: ["Multiline", [f"^{quantity}/[^/]*$"]] for quantity in quantities}
-        for title, quantities in _CHARTS.items()
-    },
-    "The discriminator's scores": {
-        "means": ["Multiline", [f"^{curves.SCORES}/(real|fake)$"]],
-        "shares": ["Multiline", [f"^{curves.SCORES}/(real_positive|separation)$"]],
-    },
-}
-"""One chart for each quantity, with a line for each player, under TensorBoard's Custom Scalars."""
+
+
+def layout(players: Sequence[str], own: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the layout of TensorBoard's Custom Scalars tab, with the user's ``own`` sections first.
+
+    Each curve has a chart of its own, since TensorBoard gives all curves of a run one colour.
+    """
+
+    def charts(quantities: Sequence[str], owners: Sequence[str]) -> dict[str, Any]:
+        tags = [f"{quantity}/{owner}" for quantity in quantities for owner in owners]
+        return {tag: ["Multiline", [f"^{re.escape(tag)}$"]] for tag in tags}
+
+    sections = dict(own) | {title: charts(each, players) for title, each in _SECTIONS.items()}
+    sections["Who is ahead?"] = charts([curves.SCORES], ScoreSummary._fields)
+    return {f"{number}. {title}": sections[title] for number, title in enumerate(sections, start=1)}
 
 
 class Board:
@@ -51,8 +57,6 @@ class Board:
             clock: the steps that the optimizers have taken.
             get_paths: gives each player's path, and is called only if pictures are due.
         """
-        if self._said is None:
-            writer.add_custom_scalars(LAYOUT)
         gist = [(name, f.verdict, f.remedy, f.without_gradient) for name, f in diagnosis.items()]
         changed, self._said = gist != self._said, gist
         if changed:  # indented, so that Markdown leaves the user's names as they are

@@ -17,7 +17,7 @@ ESTIMATE, VELOCITY = "tangent_residual_estimate", "velocity"
 EXACT, BOUND = "tangent_residual", "tangent_residual_bound"
 DENOISED, NOISE, NET_VELOCITY = "tangent_residual_denoised", "gradient_noise", "net_velocity"
 PULL, CYCLING, PERIOD = "pull", "cycling", "cycle_period"
-SCORES = "scores"
+SCORES = "discriminator_score"
 
 NORMS = (ESTIMATE, VELOCITY, DENOISED, NOISE, NET_VELOCITY)
 """The quantities that are norms, and so have a total over the players."""

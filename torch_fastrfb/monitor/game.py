@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from torch_fastrfb import _compat
 from torch_fastrfb._checks import flag, number, unknown
 from torch_fastrfb.monitor import _internals, curves, forces, paths, reading, verdicts
-from torch_fastrfb.monitor.board import Board
+from torch_fastrfb.monitor.board import Board, layout
 from torch_fastrfb.monitor.diagnosis import Diagnosis
 from torch_fastrfb.monitor.player import Player
 from torch_fastrfb.monitor.scores import Scores
@@ -69,7 +69,12 @@ class GameMonitor:
                 "an optimizer was given twice; if it holds several players, name its groups and "
                 "pass it once, as in GameMonitor(opt)"
             )
-        in_model = _names_in(model)
+        self._modules = _by_prefix(model)
+        in_model = {
+            param: name
+            for prefix, module in self._modules.items()
+            for name, param in module.named_parameters(prefix)
+        }
         self._names = _names_in_groups([opt for opt, _ in given]) | in_model
         self._per_module = flag("per_module", per_module)
         if per_module and not self._names:
@@ -84,6 +89,11 @@ class GameMonitor:
     def steps(self) -> int:
         """The steps that all the optimizers have taken under this monitor."""
         return self._watcher.clock
+
+    @property
+    def players(self) -> list[str]:
+        """The players' names."""
+        return list(self._watcher.players)
 
     def record_scores(self, real: Tensor, fake: Tensor, player: str = "discriminator") -> None:
         """Hand over the scores that ``player`` gave to a batch of real and of generated data.
@@ -148,16 +158,28 @@ class GameMonitor:
             if player.history is not None and player.reading is not None
         }
 
-    def write(self, writer: Any, step: int, scalars: bool = True) -> None:
+    def write(
+        self,
+        writer: Any,
+        step: int,
+        scalars: bool = True,
+        sections: Mapping[str, Any] | None = None,
+    ) -> None:
         """Give a TensorBoard ``SummaryWriter`` the curves, their layout, the diagnosis and paths.
 
-        The diagnosis is written whenever it changes. ``scalars=False`` leaves out the curves, for
-        a loop that logs :meth:`metrics` itself.
+        Args:
+            writer: it gets the layout once, and the diagnosis whenever that changes.
+            step: the place on TensorBoard's axis.
+            scalars: False leaves out the curves, for a loop that logs :meth:`metrics` itself.
+            sections: a layout of your own, as ``add_custom_scalars`` takes it. A run can have only
+                one, so the monitor's is added to it.
         """
         for tag, value in self.metrics().items() if scalars else ():
             writer.add_scalar(tag, value, step)
-        board = self._boards.setdefault(writer, Board())
-        board.show(writer, step, self.diagnosis(), self.steps, self.paths)
+        if writer not in self._boards:
+            self._boards[writer] = Board()
+            writer.add_custom_scalars(layout(self.players, sections or {}))
+        self._boards[writer].show(writer, step, self.diagnosis(), self.steps, self.paths)
 
     def game_loss(self, **losses: Tensor) -> Tensor:
         """Return a scalar whose backward gives each named player the gradient of its own loss."""
@@ -187,7 +209,7 @@ class GameMonitor:
                 if isinstance(optimizer, GameOptimizer):
                     stack.enter_context(optimizer.at_iterate())
             params = (param for player in players.values() for param in player.all_params)
-            stack.enter_context(_internals.isolated(params))
+            stack.enter_context(_internals.isolated(params, *self._modules.values()))
             closure()
             for opt in optimizers:
                 groups = [g | {"weight_decay": forces.l2_penalty(opt, g)} for g in opt.param_groups]
@@ -268,17 +290,14 @@ def _inner(optimizer: Any) -> Optimizer:
     return optimizer
 
 
-def _names_in(model: nn.Module | Mapping[str, nn.Module] | None) -> dict[Tensor, str]:
+def _by_prefix(model: nn.Module | Mapping[str, nn.Module] | None) -> Mapping[str, nn.Module]:
+    """Return the user's modules, each under what goes before its parameters' names."""
     modules = {"": model} if isinstance(model, nn.Module) else {} if model is None else model
     if not (
         isinstance(modules, Mapping) and all(isinstance(m, nn.Module) for m in modules.values())
     ):
         raise ValueError(f"model must be a module or a dict of modules, got {type(model).__name__}")
-    return {
-        param: name
-        for prefix, module in modules.items()
-        for name, param in module.named_parameters(prefix)
-    }
+    return modules
 
 
 def _names_in_groups(optimizers: list[Optimizer]) -> dict[Tensor, str]:

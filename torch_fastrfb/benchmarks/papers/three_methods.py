@@ -15,7 +15,7 @@ METHODS: dict[str, dict[str, Any]] = {
 _QUANTITIES = ("iteration", "tangent_residual", "velocity")
 
 
-def three_methods(run: Run, n: int = 50, iterations: int = 10_000) -> None:
+def three_methods(run: Run, n: int = 25, iterations: int = 5000) -> None:
     """Fast RFB, Fast OGDA and extragradient on the bilinear/quadratic problem, in seconds.
 
     That is the problem of the Fast OGDA paper. It has no prox, so all three methods apply.
