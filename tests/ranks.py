@@ -30,7 +30,7 @@ from tests import wrappers
 from tests.games import Nets, batches, close, flat, same
 from tests.lightning.helpers import Automatic, Memory, Paired, loader, take_turns, trainer
 from tests.table import METHODS, REPRESENTATIVES, ROWS
-from torch_fastrfb import paired_groups, prox
+from torch_fastrfb import GameMonitor, paired_groups, prox
 from torch_fastrfb.lightning import GAN, ConvergenceMonitor
 
 
@@ -235,6 +235,27 @@ def on_two_ranks(*callbacks, unused=False, **options):
     )
 
 
+def monitored(method):
+    """Under DDP and FSDP2 the monitor gives the numbers of one process, and its state resumes."""
+
+    def build(wrap):
+        nets, opt = zero_sum(ROWS["FastRFBAdam"], wrap == "fsdp2")
+        opt = torch.optim.Adam(nets.groups()) if method == "Adam" else opt
+        return DistributedDataParallel(nets) if wrap == "ddp" else nets, opt, GameMonitor(opt)
+
+    data, (nets, opt, alone) = batches(18), build(None)
+    play(nets, opt, data)
+    for wrap in ("ddp", "fsdp2"):
+        nets, opt, monitor = build(wrap)
+        play(nets, opt, mine(data[:9]))
+        resumed = GameMonitor(opt)
+        resumed.load_state_dict(monitor.state_dict())
+        play(nets, opt, mine(data[9:]))
+        assert resumed.metrics() == monitor.metrics()
+        close(monitor.metrics(), alone.metrics(), 1e-5)
+        assert str(monitor.diagnosis()) == str(alone.diagnosis())
+
+
 def lightning_ddp(method):
     model, memory, alone = Automatic(method), Memory(), Nets()
     fit = on_two_ranks(ConvergenceMonitor(exact=True), logger=memory, log_every_n_steps=2)
@@ -292,6 +313,7 @@ RUNS = [
     *itertools.product((distributed_checkpoint, ddp, zero_redundancy, gan_module), SOME),
     *itertools.product((fsdp2_two_losses, ddp_options, attached), FEW),
     *itertools.product((lightning_ddp, accelerate, fabric), FEW),
+    *itertools.product([monitored], ("Adam", "FastRFBAdam")),
     *itertools.product([gan_freezing], (False, True)),
 ]
 """Sharding reaches into each rule's state. The rest is the same for rules that are alike."""

@@ -7,6 +7,7 @@ from torch import Tensor, optim
 
 from torch_fastrfb.monitor._internals import local, subgradient
 from torch_fastrfb.optim import GameOptimizer, game
+from torch_fastrfb.optim.vector import Vector
 
 Group = dict[str, Any]
 
@@ -57,12 +58,12 @@ def read(optimizer: optim.Optimizer) -> Forces:
         if not (params and (penalty or has_prox)):
             continue
         if scale is not None:
-            unscaled = torch._foreach_div(list(gradients.values()), scale)
+            unscaled = Vector(list(gradients.values())).times(1 / scale).parts
             gradients, scale = dict(zip(gradients, unscaled, strict=True)), None
         sign = -1 if group.get("maximize") else 1
         if penalty:
-            own, weights = [gradients[p] for p in params], [local(p, p) for p in params]
-            penalised = torch._foreach_add(own, weights, alpha=sign * penalty)
+            decay = Vector([local(param, param) for param in params]).times(sign * penalty)
+            penalised = decay.add_(Vector([gradients[param] for param in params])).parts  # g ± λw
             gradients.update(zip(params, penalised, strict=True))
         if has_prox:
             known = _iterates(optimizer, group)

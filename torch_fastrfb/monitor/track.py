@@ -12,6 +12,7 @@ from torch_fastrfb.monitor._internals import is_sharded, local
 from torch_fastrfb.monitor.forces import Forces
 from torch_fastrfb.monitor.history import History, joined
 from torch_fastrfb.monitor.sampling import Sample
+from torch_fastrfb.optim.vector import Vector
 
 T = TypeVar("T")
 
@@ -64,7 +65,7 @@ class Track:
         weights = self._present_weights(forces.iterates)
         torch.cat(self._sample.views(weights, zero), out=self._weights[row])
         whole = [zero if gradient is None else gradient for gradient in gradients]
-        norms = torch._foreach_norm(whole, 2, dtype=self._wide)
+        norms = Vector(whole).norms(self._wide)
         torch.stack(norms, out=self._norms[self.steps % len(self._norms)])
         if self._scaled or forces.overflowed is not None:
             self._scaled = True

@@ -81,9 +81,9 @@ class Vector:
         """Return a copy, in ``dtype`` if that is given."""
         return Vector([torch.empty_like(part, dtype=dtype) for part in self.parts]).copy_(self)
 
-    def norms(self) -> list[Tensor]:
-        """Return the Euclidean norm of each tensor."""
-        return list(torch._foreach_norm(self.parts))
+    def norms(self, dtype: torch.dtype | None = None) -> list[Tensor]:
+        """Return the Euclidean norm of each tensor, worked out in ``dtype`` if that is given."""
+        return list(torch._foreach_norm(self.parts, 2, dtype=dtype))
 
     def sqrt(self) -> "Vector":
         """Return the square root of every coordinate, as a new vector."""

@@ -9,7 +9,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from torch_fastrfb import Minimax
-from torch_fastrfb.benchmarks.ours.gan.tasks import Task
+from torch_fastrfb.benchmarks.ours.tuned.base import Task
 
 ADAM, MINIMAX = "Adam", "Minimax"
 
