@@ -31,6 +31,7 @@ BENCHMARKS = {
     "pictures": "benchmarks.ours.pictures:pictures",
     "advice": "benchmarks.ours.advice.contest:advice",
     "broken-gan": "benchmarks.ours.advice.broken:broken_gan",
+    "verdicts": "benchmarks.ours.advice.gallery:verdicts",
     "step-speed": "benchmarks.ours.speed.steps:step_speed",
     "monitor-cost": "benchmarks.ours.speed.monitor:monitor_cost",
     "launches": "benchmarks.ours.speed.launches:launches",

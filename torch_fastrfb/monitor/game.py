@@ -158,6 +158,14 @@ class GameMonitor:
             if player.history is not None and player.reading is not None
         }
 
+    def growth(self) -> dict[str, list[float]]:
+        """Return how each player's sums of 1, 2, 4, … gradients grow, on which its verdict rests.
+
+        Each value is a sum's mean square, as a multiple of what independent noise would give.
+        """
+        readings = {name: player.reading for name, player in self._players().items()}
+        return {name: list(each.growth) for name, each in readings.items() if each is not None}
+
     def write(
         self,
         writer: Any,
