@@ -265,7 +265,8 @@ def lightning_ddp(method):
     with opt.at_iterate():
         close(flat(model), flat(alone), 1e-8)
     exact = opt.tangent_residual(lambda: opt.game_loss(**alone(last)).backward())
-    expected = {"velocity": opt.velocity(), "tangent_residual_estimate": opt.tangent_residual()}
+    gradient = torch.cat([param.grad.flatten() for param in alone.parameters()]).norm()
+    expected = {"velocity": opt.velocity(), "tangent_residual_estimate": gradient}
     for tag, value in (expected | {"tangent_residual": exact}).items():
         close(fit.callback_metrics[f"{tag}/total"].double(), value, 1e-5)
 

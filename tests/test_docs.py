@@ -98,7 +98,7 @@ def test_docstring_examples():
 
 
 @pytest.mark.parametrize(
-    "name", ["", ".prox", ".cones", ".optim", ".solvers", ".lightning", ".vision"]
+    "name", ["", ".prox", ".cones", ".optim", ".monitor", ".solvers", ".lightning", ".vision"]
 )
 def test_the_reference_names_everything_public(name):
     text = (ROOT / "docs/api.md").read_text()

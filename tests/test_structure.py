@@ -40,7 +40,8 @@ def imports():
 def test_imports_point_one_way():
     allowed = {"prox": set(), "vision": set(), "cones": {"prox"}, "optim": {"prox"}}
     allowed["solvers"] = {"prox", "cones", "optim"}
-    allowed["lightning"] = {"prox", "optim", "vision"}
+    allowed["monitor"] = {"prox", "optim"}
+    allowed["lightning"] = {"prox", "optim", "monitor", "vision"}
     allowed["benchmarks"] = set(allowed)
     allowed["cli"] = set(allowed)
     packages = {path.name for path in PACKAGE.iterdir() if (path / "__init__.py").exists()}

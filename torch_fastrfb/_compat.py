@@ -219,11 +219,6 @@ def flatten(nested: Any) -> tuple[list[Any], Callable[[list[Any]], Any], object]
     return leaves, structure.unflatten, structure
 
 
-def unscales_in_its_step(optimizer: Any) -> bool:
-    """Whether GradScaler leaves the unscaling to this optimizer, as it does for fused ones."""
-    return bool(getattr(optimizer, "_step_supports_amp_scaling", False))
-
-
 def unwrapped(optimizer: Any) -> Any:
     """Return the optimizer inside a wrapper of Lightning's or Fabric's, or else the one given."""
     return getattr(optimizer, "optimizer", optimizer)
@@ -232,6 +227,21 @@ def unwrapped(optimizer: Any) -> Any:
 def logs_this_step(trainer: Any) -> bool:
     """Whether Lightning will pass the current batch's metrics to its loggers."""
     return trainer._logger_connector.should_update_logs
+
+
+def log_metrics(trainer: Any, metrics: dict[str, float]) -> None:
+    """Hand metrics to Lightning's loggers now, with the step and the epoch that ``log`` gives."""
+    trainer._logger_connector.log_metrics(metrics)
+
+
+def logged_step(trainer: Any) -> int:
+    """Return the step under which Lightning logs the current batch's metrics."""
+    return trainer.fit_loop.epoch_loop._batches_that_stepped
+
+
+def is_compiled_in_place(module: nn.Module) -> bool:
+    """Whether ``module.compile()`` was called, after which its hooks are compiled along."""
+    return module._compiled_call_impl is not None
 
 
 def step_interval(saver: Any) -> int:

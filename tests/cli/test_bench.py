@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torch_fastrfb import _run_files
 from torch_fastrfb.benchmarks.harness import results
@@ -329,12 +330,20 @@ def test_format_1_results_still_load_and_newer_ones_are_refused(monkeypatch, cap
 
 def test_demo(capsys):
     assert main(["demo", "--iterations=200", "--gan_steps=5"]) == 0
-    assert "tensorboard --logdir runs/demo" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "tensorboard --logdir runs/demo" in printed
+    assert "generator: unknown. It is too early to tell." in printed
     assert {path.name for path in Path("runs/demo").glob("*.png")} == {
         "convergence.png",
         "digits.png",
+        "three-methods.png",
     }
-    assert len(list(Path("runs/demo/tensorboard").iterdir())) == 7
+    runs = {run.name: EventAccumulator(str(run)) for run in Path("runs/demo/tensorboard").iterdir()}
+    tags = {name: set(events.Reload().Tags()["scalars"]) for name, events in runs.items()}
+    assert len(runs) == 10
+    assert "paper-velocity/total" in tags["FastRFB under Lightning"]
+    assert tags["Fast OGDA"].isdisjoint(tags["OGDA"])  # which solve different problems
     written = set(filter(Path.is_file, Path("runs/demo").rglob("[!.]*")))
     assert _run_files.listed(Path("runs/demo")) == written
-    assert earlier_runs.written_files(Path("runs/demo")) == written
+    newer = {path for path in written if "three-methods" in path.name or "bilinear" in path.name}
+    assert earlier_runs.written_files(Path("runs/demo")) == written - newer

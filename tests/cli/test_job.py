@@ -26,6 +26,7 @@ from torch_fastrfb.cli import earlier_runs, main
 from torch_fastrfb.cli.gan import scoring
 from torch_fastrfb.cli.gan.images import Images
 from torch_fastrfb.cli.gan.model import ImageGAN
+from torch_fastrfb.monitor.curves import OF_THE_WINDOW
 from torch_fastrfb.vision import Generator, decoding, folder
 from torch_fastrfb.vision.frechet import FrechetDistance, Pretrained
 
@@ -49,6 +50,7 @@ def test_the_whole_job(network, capsys):
     assert "12 images (8×8, colour)" in printed.out
     assert "skipped: .txt files (1)" in printed.out
     assert "7/7" in printed.out
+    assert "\ngenerator: unknown. It is too early to tell." in printed.out
     assert "loss/discriminator" in printed.out
     events = EventAccumulator("run/tensorboard").Reload()
     assert {"real", "samples"} <= {*events.Tags()["images"]}
@@ -59,7 +61,8 @@ def test_the_whole_job(network, capsys):
     categories = Layout.FromString(layout.tensor_proto.string_val[0]).category
     for chart in (chart for category in categories for chart in category.chart):
         (pattern,) = chart.multiline.tag  # two curves of one run would share a colour
-        assert any(re.fullmatch(pattern, tag) for tag in events.Tags()["scalars"])
+        if chart.title.partition("/")[0] not in OF_THE_WINDOW:  # for which this run is too short
+            assert any(re.fullmatch(pattern, tag) for tag in events.Tags()["scalars"])
 
     noise = torch.randn(3, 64, generator=torch.Generator().manual_seed(5))
     expected = (

@@ -1,4 +1,5 @@
 import functools
+import pickle
 
 import pytest
 import torch
@@ -9,9 +10,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.games import Nets, batches, flat, same
 from tests.lightning.helpers import Automatic, Manual, Memory, loader, trainer
-from torch_fastrfb import FastRFB, FastRFBAdam
-from torch_fastrfb.lightning import ConvergenceMonitor
-from torch_fastrfb.optim._engine import metrics
+from torch_fastrfb import FastRFB, FastRFBAdam, GameMonitor
+from torch_fastrfb.lightning import GAN, ConvergenceMonitor
 
 PLAYERS = ("total", "generator", "discriminator")
 
@@ -24,6 +24,11 @@ def logged(model, data, monitor, every=2, **options):
     }
 
 
+def gradient_norm(nets, group):
+    params = (getattr(nets, group) if group else nets).parameters()
+    return torch.cat([param.grad.flatten() for param in params]).norm()
+
+
 def test_values_match_the_optimizers_own(representative):
     model, nets = Automatic(representative), Nets()
     rows = logged(model, batches(4), ConvergenceMonitor(exact=True))
@@ -32,7 +37,7 @@ def test_values_match_the_optimizers_own(representative):
         nets.fit(opt, [batch])
         measures = {
             "velocity": opt.velocity,
-            "tangent_residual_estimate": opt.tangent_residual,
+            "tangent_residual_estimate": functools.partial(gradient_norm, nets),
             "tangent_residual": functools.partial(
                 opt.tangent_residual, lambda batch=batch: opt.game_loss(**nets(batch)).backward()
             ),
@@ -53,10 +58,12 @@ def test_values_match_the_optimizers_own(representative):
 
 @pytest.mark.parametrize("build", [FastRFBAdam, torch.optim.Adam])
 def test_several_optimizers_under_manual_optimization_share_the_tags(build):
-    def total(module, batch):
-        return sum(Nets.forward(module, batch).values())
-
-    (row,) = logged(Manual(build), batches(2), ConvergenceMonitor(exact=total)).values()
+    model = Manual(build)
+    (row,) = logged(model, batches(2), ConvergenceMonitor(exact=Nets.forward)).values()
+    for name, net in model.named_children():  # which the fit has left at the iterate
+        net.zero_grad()
+        Nets.forward(model, batches(2)[1])[name].backward()
+        assert row[f"tangent_residual/{name}"] == pytest.approx(float(gradient_norm(model, name)))
     quantities = ("velocity", "tangent_residual_estimate", "tangent_residual")
     assert set(row) == {f"{quantity}/{player}" for quantity in quantities for player in PLAYERS}
     parts = torch.tensor([row["velocity/generator"], row["velocity/discriminator"]])
@@ -82,9 +89,9 @@ def test_a_bound_is_tagged_as_one():
     "build", [lambda: Automatic(FastRFBAdam), lambda: Manual(torch.optim.Adam)]
 )
 def test_nothing_is_measured_on_other_steps(build, monkeypatch):
-    for name in ("last_norms", "residuals"):
-        monkeypatch.setattr(metrics, name, lambda *_: pytest.fail("measured"))
-    assert logged(build(), batches(4), ConvergenceMonitor(), every=5) == {}
+    for name in ("metrics", "exact_residuals"):
+        monkeypatch.setattr(GameMonitor, name, lambda *_: pytest.fail("measured"))
+    assert logged(build(), batches(4), ConvergenceMonitor(exact=Nets.forward), every=5) == {}
 
 
 def test_accumulated_batches_are_not_steps():
@@ -100,16 +107,20 @@ def test_callbacks_can_watch_even_when_epochs_are_shorter_than_the_interval():
     fit = trainer(ConvergenceMonitor(), stopper, saver, max_epochs=5, limit_val_batches=0)
     fit.fit(Automatic(FastRFBAdam), loader(batches(3)))
     assert fit.global_step == 3
-    expected = fit.optimizers[0].tangent_residual(group="generator").item()
+    nets = Nets()
+    nets.fit(FastRFBAdam(nets.groups()), batches(3))
+    expected = gradient_norm(nets, "generator").item()
     assert saver.best_model_score.item() == pytest.approx(expected)
 
 
 def test_tensorboard_gets_the_curves():
     board = TensorBoardLogger(".")
     fit = trainer(ConvergenceMonitor(), logger=board, log_every_n_steps=2)
-    fit.fit(Automatic(FastRFBAdam), loader(batches(6)))
+    fit.fit(Manual(torch.optim.Adam), loader(batches(18)))
     events = EventAccumulator(board.log_dir).Reload()
-    assert [event.step for event in events.Scalars("velocity/generator")] == [1, 3, 5]
+    assert [event.step for event in events.Scalars("velocity/generator")] == [*range(1, 18, 2)]
+    assert events.Scalars("gradient_noise/total")[0].step == events.Images("path/generator")[0].step
+    assert [event.step for event in events.Tensors("diagnosis/text_summary")] == [1]
 
 
 @pytest.mark.parametrize("build", [FastRFBAdam, torch.optim.Adam])
@@ -209,3 +220,57 @@ def test_a_player_in_two_groups_beside_a_learning_rate_monitor():
     fit.fit(Automatic(build), loader(batches(1)))
     assert {"velocity/generator", "lr-FastRFBAdam/body"} <= memory.rows[0].keys()
     assert "velocity/body" not in memory.rows[0]
+
+
+def test_a_player_who_has_stopped_does_not_repeat_its_last_value():
+    class Stopping(Manual):
+        def training_step(self, batch, batch_idx):
+            for opt, name in zip(self.optimizers(), ("discriminator", "generator"), strict=True):
+                if name == "generator" or batch_idx < 4:
+                    opt.zero_grad()
+                    self.manual_backward(Nets.forward(self, batch)[name])
+                    opt.step()
+
+    monitor = ConvergenceMonitor()
+    rows = logged(Stopping(torch.optim.Adam), batches(40), monitor, every=4)
+    first, *later = (row.get("velocity/discriminator") for row in rows.values())
+    assert first > 0
+    assert later == [None] * 7 + [0, 0]
+    assert monitor.diagnosis()["discriminator"].verdict == "idle"
+    pickle.dumps(monitor)
+
+
+def test_a_resumed_fit_logs_the_same_curves():
+    def fit(epochs, path=None):
+        memory, monitor = Memory(), ConvergenceMonitor(per_module=True)
+        own = trainer(monitor, logger=memory, log_every_n_steps=9, max_epochs=epochs)
+        own.fit(Automatic(FastRFBAdam), loader(batches(9)), ckpt_path=path, weights_only=True)
+        own.save_checkpoint("last.ckpt")
+        return memory.rows
+
+    whole = fit(2)
+    fit(1)
+    assert fit(2, "last.ckpt") == {17: whole[17]}
+    assert "gradient_noise/generator/0" in whole[17]
+
+
+@pytest.mark.parametrize("losses", ["default", "overridden", "joined"])
+def test_a_gan_hands_over_its_scores(losses):
+    class Overridden(GAN):
+        def losses(self, real, fake):
+            on_fake, on_real = self.discriminator(fake), self.discriminator(real)
+            return -on_fake.mean(), (on_fake - on_real).mean()
+
+    class Joined(GAN):
+        def losses(self, real, fake):
+            on_real, on_fake = self.discriminator(torch.cat([real, fake])).chunk(2)
+            self.record_scores(on_real, on_fake)
+            return -on_fake.mean(), (on_fake - on_real).mean()
+
+    kind = {"default": GAN, "overridden": Overridden, "joined": Joined}[losses]
+    real = batches(1)[0][:, :2]
+    row = logged(kind(*Nets().children(), 3), [real], ConvergenceMonitor(exact=True), every=1)[0]
+    expected = Nets().discriminator(real)
+    assert row["discriminator_score/real"] == pytest.approx(expected.mean().item())
+    assert row["discriminator_score/real_positive"] == (expected > 0).float().mean()
+    assert row["discriminator_score/fake"] != row["discriminator_score/real"]

@@ -14,5 +14,5 @@ def main(argv: Sequence[str]) -> None:
     own = parser.add_function_arguments(demo, skip={"run"})
     args = parser.parse_args(options.as_flags(parser, [], argv))
     folder = bench.execute(demo, "demo", args, own, workers=min(2, os.cpu_count() or 1))
-    print(f"Pictures: {folder / 'convergence.png'} and {folder / 'digits.png'}")
+    print(f"Pictures in {folder}: three-methods.png, convergence.png and digits.png")
     print(f"See it all with: {shell.command('tensorboard', '--logdir', folder)}")

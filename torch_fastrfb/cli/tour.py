@@ -1,4 +1,4 @@
-"""A short tour: the paper's benchmark under Lightning, the baselines, and a GAN on digits."""
+"""A short tour: the papers' problems, also under Lightning, and a GAN on digits."""
 
 import logging
 import warnings
@@ -15,7 +15,7 @@ from torch_fastrfb._checks import count
 from torch_fastrfb.benchmarks.harness import plots
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.papers import counts as paper
-from torch_fastrfb.benchmarks.papers import lower_bound
+from torch_fastrfb.benchmarks.papers import lower_bound, three_methods
 from torch_fastrfb.cli.gan.images import Images
 from torch_fastrfb.cli.gan.model import ImageGAN
 from torch_fastrfb.cli.logger import RunLogger
@@ -27,7 +27,7 @@ _BASELINES = ("FastRFB-10", "EG", "OGDA", "PEAG", "ARG")
 
 
 def demo(run: Run, iterations: int = 52_000, gan_steps: int = 2000) -> None:
-    """Solve the Fast RFB paper's problem under Lightning, draw the baselines, and train a GAN.
+    """Solve the Fast RFB paper's problem under Lightning, compare methods, and train a GAN.
 
     Args:
         run: where the results go.
@@ -37,14 +37,16 @@ def demo(run: Run, iterations: int = 52_000, gan_steps: int = 2000) -> None:
     count("iterations", iterations, 100)
     count("gan_steps", gan_steps)
     run.save()
+    briefly = min(iterations, three_methods.ITERATIONS)
     jobs: list[dict[str, Any]] = [
         {"name": "lightning", "steps": iterations, "folder": str(run.folder)},
         {"name": "gan", "steps": gan_steps, "folder": str(run.folder)},
         *({"name": label, "steps": iterations, "folder": ""} for label in _BASELINES),
+        *({"name": name, "steps": briefly, "folder": ""} for name in three_methods.METHODS),
     ]
-    counts, _, *cells = run.map(part, jobs)
+    counts, diagnosis, *cells = run.map(part, jobs)
     names = [paper.METHODS[label][0] for label in _BASELINES]
-    curves = dict(zip(names, cells, strict=True))
+    curves = dict(zip(names, cells[: len(names)], strict=True))
     run.events("methods_compared", curves)
     run.figure("convergence", plots.quantities(curves, "The Fast RFB paper's problem, n = 200"))
     rows = [
@@ -55,20 +57,27 @@ def demo(run: Run, iterations: int = 52_000, gan_steps: int = 2000) -> None:
     ]
     header = ("tangent residual", "iterations here", "paper (mean of 10 starts)")
     run.table("FastRFB under a Lightning Trainer, n = 200", header, rows)
+    three_methods.report(run, cells[len(names) :], three_methods.N)
+    if diagnosis:
+        print(f"What the monitor says of the GAN on digits:\n\n{diagnosis}\n")
 
 
 def part(device: str, name: str, steps: int, folder: str) -> Any:
-    """Run one job of the tour: ``"lightning"``, ``"gan"``, or the baseline of that name."""
+    """Run one job of the tour: ``"lightning"``, ``"gan"``, or the method of that name."""
     for logger in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(logger).setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         if name == "lightning":
             model = _Lagrangian()
-            _trainer(device, folder, "FastRFB under Lightning", steps, 100).fit(model, range(steps))
+            # The prefix keeps this problem's curves off the GAN's charts.
+            board = RunLogger(Path(folder), "FastRFB under Lightning", prefix="paper")
+            _trainer(device, board, steps, 100, ConvergenceMonitor()).fit(model, range(steps))
             model.bar.close()
             return model.counts
         if name == "gan":
             return _digits(device, steps, folder)
+    if name in three_methods.METHODS:
+        return three_methods.curve(device, name, three_methods.N, steps)
     problem = _dense_problem(device)
     method, options = paper.setting(name, problem.cautious_lipschitz)
     history = solve(problem, method, 0, steps, check_every=100, **options).history
@@ -79,14 +88,14 @@ def part(device: str, name: str, steps: int, folder: str) -> Any:
     }
 
 
-def _trainer(device: str, folder: str, name: str, steps: int, every: int, *extra: Any) -> Trainer:
+def _trainer(device: str, board: RunLogger, steps: int, every: int, *callbacks: Any) -> Trainer:
     return Trainer(
         accelerator=device,
         devices=1,
         max_steps=steps,
         max_epochs=-1,
-        callbacks=[ConvergenceMonitor(), *extra],
-        logger=RunLogger(Path(folder), name),
+        callbacks=list(callbacks),
+        logger=board,
         log_every_n_steps=every,
         enable_checkpointing=False,
         enable_progress_bar=False,
@@ -94,14 +103,18 @@ def _trainer(device: str, folder: str, name: str, steps: int, every: int, *extra
     )
 
 
-def _digits(device: str, steps: int, folder: str) -> None:
+def _digits(device: str, steps: int, folder: str) -> str:
+    """Train a GAN, save its samples, and return the monitor's diagnosis."""
     seed_everything(0, verbose=False)
     model = ImageGAN(size=8, width=32, latent_dim=16)
-    grid = SampleGrid(every_n_steps=250)
-    trainer = _trainer(device, folder, "Minimax on digits", steps, 20, grid)
+    monitor, grid = ConvergenceMonitor(), SampleGrid(every_n_steps=250)
+    trainer = _trainer(
+        device, RunLogger(Path(folder), "Minimax on digits"), steps, 20, monitor, grid
+    )
     trainer.fit(model, Images("digits"))
     _run_files.reserve(Path(folder), picture := Path(folder, "digits.png"))
     save_grid(grid.draw(trainer, model), picture)
+    return str(monitor.diagnosis())
 
 
 def _dense_problem(device: str) -> ConeProgram:

@@ -15,9 +15,11 @@ from torch_fastrfb import _compat
 from torch_fastrfb._checks import count, flag, number
 from torch_fastrfb.lightning import _earlier_gans, overrides, upkeep, weights
 from torch_fastrfb.lightning.methods import optimizer_class, stored_name
+from torch_fastrfb.lightning.monitor import ConvergenceMonitor
 from torch_fastrfb.lightning.seeding import seeded
 from torch_fastrfb.lightning.swap import IterateSwap
 from torch_fastrfb.lightning.turns import PLAYERS, Turns
+from torch_fastrfb.monitor import GameMonitor
 from torch_fastrfb.optim._isolation import MEASURING
 from torch_fastrfb.optim.game import paired_groups, player
 
@@ -98,9 +100,10 @@ class GAN(Turns):
         """The run's seed, and the training batches for which noise has been drawn."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
-        """Add this class's callbacks to whatever a subclass's ``configure_callbacks`` returns."""
+        """Add this class's callbacks to a subclass's own, and watch its ``losses`` for scores."""
         super().__init_subclass__(**kwargs)
         overrides.surround(cls, "configure_callbacks", GAN._with_essentials)
+        overrides.surround(cls, "losses", GAN._noting_scores)
 
     def losses(self, real: Tensor, fake: Tensor) -> tuple[Tensor, Tensor]:
         """Return the generator's loss and the discriminator's. By default, non-saturating ones.
@@ -108,6 +111,15 @@ class GAN(Turns):
         Detach nothing: each loss reaches only its own player.
         """
         return non_saturating(self.discriminator(real), self.discriminator(fake))
+
+    def record_scores(self, real: Tensor, fake: Tensor) -> None:
+        """Hand the discriminator's scores to the trainer's ``ConvergenceMonitor``, if it has one.
+
+        This happens by itself when :meth:`losses` passes its two arguments, as they are, to the
+        discriminator. Call it if you score them in another way, such as in one joined batch.
+        """
+        for game in self._listening():
+            game.record_scores(real, fake)
 
     def make_fakes(self, batch: Any) -> Any:
         """Return what the generator makes for a batch. By default, samples from noise."""
@@ -197,6 +209,35 @@ class GAN(Turns):
         needed = (IterateSwap, upkeep.Upkeep)
         return own + [kind() for kind in needed if not any(isinstance(c, kind) for c in present)]
 
+    def _listening(self) -> list[GameMonitor]:
+        """Return the monitors that want the scores, which they do in a training step."""
+        if self._trainer is None or not overrides.is_running(self, "training_step"):
+            return []
+        callbacks = self.trainer.callbacks if self.trainer.training else []  # type: ignore[attr-defined]
+        games = (each.game for each in callbacks if isinstance(each, ConvergenceMonitor))
+        return [game for game in games if "discriminator" in game.players]
+
+    def _noting_scores(self, losses: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Run ``losses``, and record what the discriminator says to its first two arguments."""
+        if (
+            len(args) < 2
+            or not self._listening()
+            or _compat.is_compiled_in_place(self.discriminator)
+        ):
+            return losses(*args, **kwargs)
+        scores: dict[int, Tensor] = {}
+
+        def note(_: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
+            for side, samples in enumerate(args[:2]):
+                if inputs and inputs[0] is samples and isinstance(output, Tensor):
+                    scores.setdefault(side, output.detach())
+
+        with self.discriminator.register_forward_hook(note):
+            both = losses(*args, **kwargs)
+        if len(scores) == 2:
+            self.record_scores(scores[0], scores[1])
+        return both
+
     def _play(self, tag: str, batch: Any) -> dict[str, Tensor]:
         """Return each player's loss on a batch, and log it under ``tag``."""
         sizes: list[int] = []
@@ -221,6 +262,9 @@ class GAN(Turns):
     def _seeded(self, label: str) -> AbstractContextManager[None]:
         """Give a block the random numbers that belong to this run, this rank and ``label``."""
         return seeded(f"{self._stream['seed']} {self.global_rank} {label}", self.device)
+
+
+overrides.surround(GAN, "losses", GAN._noting_scores)
 
 
 def _real(batch: Any) -> Any:

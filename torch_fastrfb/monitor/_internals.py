@@ -5,10 +5,10 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_fastrfb.optim._engine.isolation import MEASURING, isolated
 from torch_fastrfb.optim._engine.metrics import is_exact, residuals
-from torch_fastrfb.optim._engine.routing import route
 from torch_fastrfb.optim._engine.shards import is_sharded, local, localize
+from torch_fastrfb.optim._game_loss.routing import route
+from torch_fastrfb.optim._isolation import MEASURING, isolated
 from torch_fastrfb.prox import _placed
 
 __all__ = [

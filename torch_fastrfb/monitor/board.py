@@ -19,7 +19,7 @@ _SECTIONS = {
 
 
 def layout(players: Sequence[str], own: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the layout of TensorBoard's Custom Scalars tab, with the user's ``own`` sections first.
+    """Return the layout of TensorBoard's Custom Scalars tab, with the ``own`` sections first.
 
     Each curve has a chart of its own, since TensorBoard gives all curves of a run one colour.
     """
@@ -62,6 +62,6 @@ class Board:
         if changed:  # indented, so that Markdown leaves the user's names as they are
             writer.add_text("diagnosis", textwrap.indent(str(diagnosis), "    "), step)
         if changed or clock >= min(1.25 * self._drawn_at, self._drawn_at + 2000):
-            self._drawn_at = clock
             for name, path in get_paths().items():
+                self._drawn_at = clock
                 writer.add_image(f"path/{name}", paths.picture(path), step)

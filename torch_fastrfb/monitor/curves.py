@@ -23,6 +23,7 @@ NORMS = (ESTIMATE, VELOCITY, DENOISED, NOISE, NET_VELOCITY)
 """The quantities that are norms, and so have a total over the players."""
 OF_THE_WINDOW = (DENOISED, NOISE, NET_VELOCITY, PULL, CYCLING, PERIOD)
 """The quantities that :func:`of_reading` gives."""
+QUANTITIES = (ESTIMATE, VELOCITY, EXACT, BOUND, SCORES, *OF_THE_WINDOW)
 
 
 class LastStep:

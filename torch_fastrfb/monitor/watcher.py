@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_fastrfb import _compat, _graphs
+from torch_fastrfb import _compat
 from torch_fastrfb.monitor import forces
 from torch_fastrfb.monitor.recorder import Recorder
 from torch_fastrfb.optim import game
@@ -83,7 +83,7 @@ class Watcher:
 
     @_compat.never_compiled
     def _record(self, optimizer: Optimizer) -> None:
-        if _graphs.recording():  # each replay of a graph would overwrite one and the same row
+        if _compat.recording():  # each replay of a graph would overwrite one and the same row
             return
         self.clock += 1
         known = self._recorders[optimizer]

@@ -97,10 +97,8 @@ class ImageGAN(GAN):
         self.penalty = number("penalty", penalty, 0, closed=True) * (size / 32) ** 2
         small_set = network != "dcgan" and images < _SMALL_SET
         self.augment = small_set if augment is None else augment
-        self._last_loss = torch.zeros(())
+        self._last_loss: Tensor | None = None
         """The discriminator's loss in its last turn, which is logged again in the generator's."""
-        self.scores: dict[str, Tensor] = {}
-        """The discriminator's latest mean scores."""
         with torch.device("meta"):
             weights = sum(p.numel() for player in players(*shape) for p in player.parameters())
         require_memory(40 * weights, f"a network of width {width} and size {size}")
@@ -127,7 +125,7 @@ class ImageGAN(GAN):
         real, fakes = (augment(real), augment(fakes)) if self.augment else (real, fakes)
         if self.hparams["network"] == "dcgan":  # whose BatchNorm sees real images in either turn
             g_loss, d_loss = self.losses(real, fakes)
-        elif self._resting() == "discriminator" and self.training and "real" in self.scores:
+        elif self._resting() == "discriminator" and self.training and self._last_loss is not None:
             score = self.discriminator(fakes, *labels)
             return softplus(-score).mean(), self._last_loss
         else:
@@ -139,7 +137,6 @@ class ImageGAN(GAN):
 
     def losses(self, real: Tensor, fake: Tensor, *labels: Tensor) -> tuple[Tensor, Tensor]:
         scores = [self.discriminator(images, *labels) for images in (real, fake)]
-        self.scores = {"real": scores[0].detach().mean(), "fake": scores[1].detach().mean()}
         return non_saturating(*scores)
 
     def _slopes(self, real: Tensor, fakes: Tensor, labels: list[Tensor]) -> Tensor:

@@ -174,10 +174,11 @@ class CLI(LightningCLI):
         bar = (
             [] if own_bar or given.enable_progress_bar is False else [watching.Bar(refresh_rate=10)]
         )
+        monitor = ConvergenceMonitor(sections=watching.sections(bool(score_every)))
         self.trainer_defaults["callbacks"] = [
-            ConvergenceMonitor(),
+            monitor,
             grid,
-            watching.Board(shown, grid, score_every),
+            watching.Board(shown, grid, monitor),
             *bar,
             saving.Saver(self.folder, every, self._dump(), grid, scorer),
         ]

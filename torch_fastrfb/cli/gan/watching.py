@@ -15,28 +15,17 @@ from torch.utils.tensorboard.summary import hparams
 
 from torch_fastrfb.cli.gan.scoring import CLASSIFIER_TAG, PRETRAINED_TAG
 from torch_fastrfb.cli.logger import RunLogger
-from torch_fastrfb.lightning import SampleGrid
+from torch_fastrfb.lightning import ConvergenceMonitor, SampleGrid
 from torch_fastrfb.lightning.samples import tensorboards
+from torch_fastrfb.lightning.turns import PLAYERS
 from torch_fastrfb.vision import tile
 
 
-def _layout(scored: bool) -> dict[str, Any]:
-    """Return the layout of TensorBoard's Custom Scalars tab.
-
-    Each curve has a chart of its own, since TensorBoard gives all curves of a run one colour.
-    """
-
-    def charts(title: str, quantity: str, *parts: str) -> dict[str, Any]:
-        parts = parts or ("generator", "discriminator")
-        return {f"{title}: {part}": ["Multiline", [f"{quantity}/{part}"]] for part in parts}
-
-    scores = charts("mean score", "discriminator_score", "real", "fake")
-    sections = {"Who is ahead?": scores | charts("loss", "loss")}
-    if scored:
-        sections["Is it learning?"] = {"Fréchet distance": ["Multiline", ["frechet_distance.*"]]}
-    residuals = charts("tangent residual", "tangent_residual_estimate")
-    sections["How does it move?"] = residuals | charts("velocity", "velocity")
-    return {f"{number}. {title}": sections[title] for number, title in enumerate(sections, start=1)}
+def sections(scored: bool) -> dict[str, Any]:
+    """Return the sections of TensorBoard's Custom Scalars tab that go before the monitor's."""
+    charts = {f"loss/{player}": ["Multiline", [f"loss/{player}"]] for player in PLAYERS}
+    distance = {"Fréchet distance": ["Multiline", ["frechet_distance.*"]]} if scored else {}
+    return {"Is it learning?": distance | charts}
 
 
 class Logger(RunLogger):
@@ -79,10 +68,13 @@ def write_errors_reported(folder: Path) -> Iterator[None]:
 
 
 class Board(Callback):
-    """Log the real images, the settings and the discriminator's scores."""
+    """Log the real images and the settings, and print the monitor's diagnosis at the end."""
 
-    def __init__(self, settings: dict[str, Any], grid: SampleGrid, frechet_every: int) -> None:
-        self.settings, self.grid, self.frechet_every = settings, grid, frechet_every
+    def __init__(
+        self, settings: dict[str, Any], grid: SampleGrid, monitor: ConvergenceMonitor
+    ) -> None:
+        self.settings, self.grid, self.monitor = settings, grid, monitor
+        self._diagnosis = ""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.is_global_zero:
@@ -93,16 +85,18 @@ class Board(Callback):
             writer = board.experiment
             writer.add_image("real", tile(images[chosen[:64]]), step)
             writer.add_image("samples", self.grid.draw(trainer, pl_module), step)
-            writer.add_custom_scalars(_layout(bool(self.frechet_every)))
             shown = dict.fromkeys(
                 (PRETRAINED_TAG, CLASSIFIER_TAG, "loss/generator", "loss/discriminator"), 0
             )
             for summary in hparams(dict(self.settings), shown):
                 writer.file_writer.add_summary(summary, step)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        for name, score in pl_module.scores.items():
-            pl_module.log(f"discriminator_score/{name}", score)
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._diagnosis = str(self.monitor.diagnosis())
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._diagnosis:  # only now has the progress bar ended its line
+            trainer.print(self._diagnosis)
 
 
 class Bar(TQDMProgressBar):
