@@ -34,7 +34,10 @@ def test_values_match_the_optimizers_own(representative):
     rows = logged(model, batches(4), ConvergenceMonitor(exact=True))
     opt, expected = representative(nets.groups()), {}
     for step, batch in enumerate(batches(4)):
+        decay = [opt.defaults.get("weight_decay", 0) * p.detach() for p in nets.parameters()]
         nets.fit(opt, [batch])
+        for param, penalty in zip(nets.parameters(), decay, strict=True):
+            param.grad += 0 if opt.defaults.get("decoupled_weight_decay") else penalty
         measures = {
             "velocity": opt.velocity,
             "tangent_residual_estimate": functools.partial(gradient_norm, nets),
@@ -237,7 +240,6 @@ def test_a_player_who_has_stopped_does_not_repeat_its_last_value():
     assert first > 0
     assert later == [None] * 7 + [0, 0]
     assert monitor.diagnosis()["discriminator"].verdict == "idle"
-    pickle.dumps(monitor)
 
 
 def test_a_resumed_fit_logs_the_same_curves():
@@ -246,6 +248,7 @@ def test_a_resumed_fit_logs_the_same_curves():
         own = trainer(monitor, logger=memory, log_every_n_steps=9, max_epochs=epochs)
         own.fit(Automatic(FastRFBAdam), loader(batches(9)), ckpt_path=path, weights_only=True)
         own.save_checkpoint("last.ckpt")
+        assert pickle.loads(pickle.dumps(monitor)).state_dict() == {}
         return memory.rows
 
     whole = fit(2)

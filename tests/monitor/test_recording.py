@@ -3,6 +3,7 @@ import functools
 import io
 import pickle
 import random
+from pathlib import Path
 
 import pytest
 import torch
@@ -19,6 +20,7 @@ from torch_fastrfb.monitor import track
 from torch_fastrfb.monitor.sampling import Sample
 from torch_fastrfb.vision import Generator
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 ADAM = functools.partial(torch.optim.Adam, lr=0.01)
 
 
@@ -231,3 +233,21 @@ def test_a_cast_starts_the_window_anew_and_close_ends_the_recording():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(Drifting([torch.ones(1)]))
+
+
+def test_a_model_of_many_tensors_has_its_exact_residual():
+    model = nn.ParameterList([torch.ones(2) for _ in range(300)]).requires_grad_(False)
+    monitor = GameMonitor(p=(opt := Drifting(model.parameters())), model=model, per_module=True)
+    feed(opt, *torch.ones(300, 1, 2))
+    metrics = monitor.metrics()
+    assert metrics["tangent_residual_estimate/p"] == pytest.approx(600**0.5)
+    assert metrics["velocity/p"] == pytest.approx(1e-3 * 600**0.5, rel=1e-3)
+    assert ("velocity/p/0" in metrics, "velocity/p/1" in metrics) == (True, False)
+
+
+def test_the_first_stored_format_loads():
+    """It was recorded from 20 gradients of (3, 4)."""
+    monitor = GameMonitor(p=Drifting([torch.zeros(2)]))
+    monitor.load_state_dict(torch.load(FIXTURES / "monitor-format-1.pt", weights_only=True))
+    assert monitor.steps == 20
+    assert monitor.metrics()["tangent_residual_denoised/p"] == pytest.approx(5)

@@ -48,7 +48,9 @@ class LastStep:
         known = [self._velocities.get(player.params[index]) for index in tensors]
         lengths = [length for length in known if length is not None]
         if others := [i for i, length in zip(tensors, known, strict=True) if length is None]:
-            lengths.append(player.step_length(others))
+            if (estimated := player.step_length(others)) is None:
+                return {ESTIMATE: residual}
+            lengths.append(estimated)
         return {ESTIMATE: residual, VELOCITY: total(lengths)}
 
     def of_player(self, player: Player) -> dict[str, float]:

@@ -79,10 +79,10 @@ class GameMonitor:
         self._per_module = flag("per_module", per_module)
         if per_module and not self._names:
             raise ValueError("per_module needs the parameters' names; pass model= as well")
-        self._watcher = Watcher(given, in_model)
+        self._known: dict[str, Player] = {}
+        self._watcher = Watcher(given, in_model, on_step=self._forget)
         self._scores, self._scorer, self._scored_at = Scores(), "discriminator", 0
         self._asked_at = self._news_since = 0
-        self._known: tuple[int, dict[str, Player]] | None = None
         self._boards: WeakKeyDictionary[Any, Board] = WeakKeyDictionary()
 
     @property
@@ -263,7 +263,8 @@ class GameMonitor:
         self._scores.load_state_dict(state["scores"])
         self._scorer, self._scored_at = state["scores"]["by"], state["scores"]["at"]
         self._news_since, self._asked_at = state["asked_at"]
-        self._watcher.clock, self._known = state["steps"], None
+        self._watcher.clock = state["steps"]
+        self._forget()
 
     def close(self) -> None:
         """Stop recording, and take the hooks off the optimizers. What was recorded can be read."""
@@ -271,10 +272,13 @@ class GameMonitor:
 
     def _players(self) -> dict[str, Player]:
         """Return the players as they are now. What is fetched of them is kept until a step."""
-        if self._known is None or self._known[0] != self.steps:
+        if not self._known:
             players = self._watcher.players.items()
-            self._known = self.steps, {n: Player(r, self._names, self.steps) for n, r in players}
-        return self._known[1]
+            self._known = {n: Player(r, self._names, self.steps) for n, r in players}
+        return self._known
+
+    def _forget(self) -> None:
+        self._known = {}
 
     def _observations(self) -> dict[str, verdicts.Observed]:
         return {name: _observed(player) for name, player in self._players().items()}

@@ -107,10 +107,10 @@ class Player:
             if param in found
         )
 
-    def step_length(self, tensors: list[int]) -> float:
-        """Estimate from the sample how far some tensors have moved since their last step began."""
-        assert self.last_steps is not None
-        return sizes.velocity(self.last_steps.of(tensors))
+    def step_length(self, tensors: list[int]) -> float | None:
+        """Estimate how far some tensors have moved in their last step, if any of them is sampled."""
+        part = None if self.last_steps is None else self.last_steps.of(tensors)
+        return sizes.velocity(part) if part is not None and len(part.owners) else None
 
     @property
     def _constrained(self) -> bool:

@@ -22,16 +22,21 @@ class Watcher:
     Args:
         optimizers: each with the name of its one player, or with None if its groups say.
         names: the qualified names of those parameters that have one.
+        on_step: is called at each step that is recorded.
     """
 
     def __init__(
-        self, optimizers: Sequence[tuple[Optimizer, str | None]], names: Mapping[Tensor, str]
+        self,
+        optimizers: Sequence[tuple[Optimizer, str | None]],
+        names: Mapping[Tensor, str],
+        on_step: Callable[[], None],
     ) -> None:
         self.optimizers = [optimizer for optimizer, _ in optimizers]
         self.names = dict(names)
         self.players: dict[str, list[Recorder]] = {}
         self.clock = 0
         """The steps that all optimizers have taken."""
+        self._on_step = on_step
         self._given = dict(optimizers)
         self._recorders: dict[Optimizer, dict[Tensor, tuple[str, Recorder]]] = {}
         self._in_a_step: set[Optimizer] = set()
@@ -86,6 +91,7 @@ class Watcher:
         if _compat.recording():  # each replay of a graph would overwrite one and the same row
             return
         self.clock += 1
+        self._on_step()
         known = self._recorders[optimizer]
         if sum(len(group["params"]) for group in optimizer.param_groups) != len(known):
             self._assign(optimizer)
