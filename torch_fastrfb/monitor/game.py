@@ -70,7 +70,7 @@ class GameMonitor:
                 "pass it once, as in GameMonitor(opt)"
             )
         self._modules = _by_prefix(model)
-        in_model = {
+        in_model: dict[Tensor, str] = {
             param: name
             for prefix, module in self._modules.items()
             for name, param in module.named_parameters(prefix)
