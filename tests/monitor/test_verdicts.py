@@ -121,12 +121,23 @@ def test_a_constant_across_a_simplex_is_no_pull():
     assert monitor.metrics()["tangent_residual_estimate/p"] < 1e-5
 
 
-def test_players_who_disagree_get_no_change_and_a_fault_comes_first():
+def test_lr_is_not_raised_after_a_jolt_or_past_a_theorems_bound():
+    series = torch.randn(140, 9) + 1
+    opt = FRB([torch.zeros(9)], 0.1)
+    bounded = GameMonitor(p=opt)
+    feed(opt, series)
+    assert fed(series).diagnosis().change == "raise lr"
+    series[0] /= 30
+    for diagnosis in (bounded.diagnosis(), fed(series).diagnosis()):
+        assert (diagnosis["p"].verdict, diagnosis.change) == ("progressing", None)
+
+
+def test_players_who_disagree_keep_their_lr_and_a_fault_comes_first():
     pulled, noisy = (
         fed(SERIES[name](torch.randn(520, 9)))._observations()["p"]
         for name in ("progressing", "noise")
     )
-    assert judging.judge({"a": pulled, "b": noisy}, None, "b").change is None
+    assert judging.judge({"a": pulled, "b": noisy}, None, "b").change == "use Minimax"
     diagnosis = judging.judge({"a": pulled, "b": noisy._replace(finite=False)}, None, "b")
     assert (diagnosis.change, diagnosis["a"].remedy) == (None, "First follow the remedy for b.")
     assert str(diagnosis).splitlines()[0] == "a: progressing. Its gradients keep pointing one way."

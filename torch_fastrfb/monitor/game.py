@@ -334,6 +334,7 @@ def _observed(player: Player) -> verdicts.Observed:
         lr_is_zero=player.lr_is_zero,
         finite=player.last_steps is None or reading.finite(player.last_steps),
         under_minimax=player.under_minimax,
+        convergent=player.convergent,
         without_gradient=player.without_gradient(),
         missing_zero_grad=player.missing_zero_grad,
     )

@@ -51,6 +51,12 @@ class Player:
         """Whether Minimax already takes its steps."""
         return all(isinstance(recorder.optimizer, Minimax) for recorder in self._recorders)
 
+    @property
+    def convergent(self) -> bool:
+        """Whether its steps are those of a method with a convergence theorem, such as Fast RFB."""
+        optimizers = (recorder.optimizer for recorder in self._recorders)
+        return all(getattr(optimizer, "step_bound", None) is not None for optimizer in optimizers)
+
     @cached_property
     def missing_zero_grad(self) -> bool:
         """Whether its gradients pile up from step to step."""

@@ -36,6 +36,8 @@ class Reading(NamedTuple):
     """The gradient's present size, as a share of its largest in the run."""
     rise: float
     """The gradient's present size, as a multiple of that in the first steps of the run."""
+    jolt: float
+    """The factor, 1 or more, by which the gradient's size changed within the run's first steps."""
     gradient_growth: float
     """The gradient's present size, as a multiple of its largest in the first half of the steps."""
     weight_growth: float
@@ -73,6 +75,7 @@ def read(history: History, constrained: bool = False) -> Reading:
         blocked=bool(resting.all()) and (constrained or bool(history.squares[-1].any())),
         share_of_peak=_ratio(now, peak),
         rise=_ratio(now, float(past[:1].sum())),
+        jolt=_jolt(float(first.sum()), float(past[:1].sum())),
         gradient_growth=_ratio(now, _largest(history, history.gradients[earlier])),
         weight_growth=_ratio(
             _largest(history, late_weights[-SNAPSHOT:]), _largest(history, history.weights[earlier])
@@ -89,6 +92,13 @@ def finite(history: History) -> bool:
 
 def _ratio(part: float, whole: float) -> float:
     return part / whole if whole else 0.0
+
+
+def _jolt(first: float, soon_after: float) -> float:
+    """Compare two sizes. A first gradient of zero, as weights of zero give, counts as no change."""
+    if not first:
+        return 1.0
+    return max(first / soon_after, soon_after / first) if soon_after else math.inf
 
 
 def _largest(history: History, rows: Tensor) -> float:

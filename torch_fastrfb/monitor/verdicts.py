@@ -22,6 +22,8 @@ _LEVEL, _STEEP = 1.25, 1.6
 """Factors by which the last doubling of the sums raises their growth. Noise gives 1, a pull 2."""
 _BLOWN_UP = 1000.0
 """How many times its first size every player's gradient is in a game that has blown up."""
+_JOLT = 10.0
+"""If the first steps change a gradient's size by this factor, lr is not too low."""
 _VANISHED, _FADED = 1e-3, 1e-2
 """Shares of a gradient's peak size. The larger counts only with other signs that a player lost."""
 _EXACT = 0.005
@@ -45,6 +47,8 @@ class Observed(NamedTuple):
     steps: int
     reading: Reading | None
     under_minimax: bool
+    convergent: bool = False
+    """Whether its method is one that provably converges, given exact gradients and a fit step."""
     finite: bool = True
     idle_for: int = 0
     """If it has stopped, the steps that the others have taken since."""
@@ -195,6 +199,9 @@ def _change(calls: Mapping[str, _Call], players: Mapping[str, Observed]) -> Chan
     """Choose one change for all players, since a change to one alone upsets their balance."""
     verdicts = {call.verdict for call in calls.values()}
     can_switch = not all(seen.under_minimax for seen in players.values())
+    if all(seen.convergent for seen in players.values()):
+        # Such a method closes its cycles by itself, and a longer step would break its condition.
+        return "lower lr" if verdicts <= {"noise", "bouncing"} else None
     if "cycling" in verdicts:
         return "use Minimax" if can_switch else "lower lr"
     if "bouncing" in verdicts:
@@ -203,11 +210,13 @@ def _change(calls: Mapping[str, _Call], players: Mapping[str, Observed]) -> Chan
         # Steep directions bounce while flat ones still pull. No lr suits both, but Minimax's
         # preconditioner evens them out.
         return "use Minimax" if can_switch else None
-    if "progressing" in verdicts and "noise" not in verdicts:
-        return "raise lr"
-    if "noise" in verdicts and "progressing" not in verdicts:
-        return "lower lr"
-    return None
+    if {"progressing", "noise"} <= verdicts:  # no lr suits both players
+        return "use Minimax" if can_switch else None
+    if "progressing" in verdicts:
+        # A run that its first steps threw far off pulls steadily too, on its way back.
+        jolts = (seen.reading.jolt for seen in players.values() if seen.reading is not None)
+        return None if max(jolts) >= _JOLT else "raise lr"
+    return "lower lr" if "noise" in verdicts else None
 
 
 def _evidence(seen: Observed, scores: ScoreSummary | None) -> dict[str, float]:
@@ -219,6 +228,8 @@ def _evidence(seen: Observed, scores: ScoreSummary | None) -> dict[str, float]:
             evidence["cycling"] = reading.cycling
         if period := cycle_period(reading):
             evidence["period"] = period
+        if reading.jolt >= _JOLT:
+            evidence["jolt_at_the_start"] = reading.jolt
         if reading.gradient_growth >= 2 or reading.rise >= _BLOWN_UP:
             evidence["rise_since_start"] = reading.rise
             evidence["gradient_growth"] = reading.gradient_growth

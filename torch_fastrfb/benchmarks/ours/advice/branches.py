@@ -17,10 +17,16 @@ TUNED = {
     "instruments": (Setting(1e-3, (0.5, 0.99)), Setting(2e-3, (0.0, 0.99), 4)),
     "constrained": (Setting(8e-3, (0.9, 0.999)), Setting(1.6e-2, (0.5, 0.99), 1 / 16)),
     "r1": (Setting(4e-3, (0.5, 0.99)), Setting(4e-3, (0.0, 0.99))),
+    "leduc": (Setting(2.5e-4, (0.0, 0.99), 4), Setting(1e-3, (0.5, 0.99))),
+    "perturbations": (Setting(8e-3, (0.5, 0.99)), Setting(2e-3, (0.5, 0.99))),
 }
 """What the tuned benchmark found best for Adam and for Minimax, here without a schedule."""
-DESIGN = ("gaussian", "ring", "self-play", "transport")
-"""The tasks on which the verdicts' thresholds and the remedies were chosen."""
+GROUPS = {
+    "Design tasks": ("gaussian", "ring", "self-play", "transport"),
+    "Revision tasks": ("blotto", "instruments", "constrained", "r1"),
+    "Held-out tasks": ("leduc", "perturbations"),
+}
+"""The first chose all thresholds and remedies but two, which come from the second's misses."""
 
 NOTHING, RAISE, LOWER, SWITCH = "nothing", "raise lr", "lower lr", "use Minimax"
 

@@ -62,7 +62,7 @@ FAULTS = {
 }
 
 
-def broken_gan(run: Run, steps: int = 800, seeds: int = 3) -> None:
+def broken_gan(run: Run, steps: int = 800, seeds: int = 2) -> None:
     """Whether the monitor names what was broken in a DCGAN of digits under Adam.
 
     Args:

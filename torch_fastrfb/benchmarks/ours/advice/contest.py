@@ -31,7 +31,7 @@ def advice(
 
     Args:
         run: where the results go.
-        tasks: those to run; by default all eight, of which two need Fashion-MNIST.
+        tasks: those to run; by default all ten, of which two need Fashion-MNIST.
         rates: multiples of each task's tuned lr; by default 1/16, 1/4, 1, 4 and 16.
         steps: iterations before the diagnosis.
         branch_steps: iterations after it, in each branch.
@@ -49,8 +49,8 @@ def advice(
     cells = [job | cell for job, cell in zip(jobs, run.map(branches.branched, jobs), strict=True)]
     header = ("task", "optimizer", "rate", "verdicts", "remedy", "error", *_CHANGES)
     run.table("Each run, and each change's error as a share", header, map(_run_row, cells))
-    for title, designed in (("Design tasks", True), ("Held-out tasks", False)):
-        if own := [cell for cell in cells if (cell["task"] in branches.DESIGN) == designed]:
+    for title, members in branches.GROUPS.items():
+        if own := [cell for cell in cells if cell["task"] in members]:
             _summarise(run, title, own)
 
 
