@@ -41,9 +41,9 @@ class GameMonitor:
 
     Example:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
-        >>> opt = torch.optim.Adam(paired_groups(x, y, zero_sum=True), lr=0.05, betas=(0, 0.99))
+        >>> opt = torch.optim.Adam(paired_groups(x, y, zero_sum=True), 0.05, (0.0, 0.99))
         >>> monitor = GameMonitor(opt)
-        >>> for step in range(600):
+        >>> for step in range(400):
         ...     opt.zero_grad()
         ...     (x @ y).backward()
         ...     opt.step()
