@@ -261,11 +261,12 @@ def lightning_ddp(method):
     fit = on_two_ranks(ConvergenceMonitor(exact=True), logger=memory, log_every_n_steps=2)
     fit.fit(model, loader(mine(batches(4))))
     opt, last = method(alone.groups()), batches(4)[3]
+    monitor = GameMonitor(opt)
     alone.fit(opt, batches(4))
     with opt.at_iterate():
         close(flat(model), flat(alone), 1e-8)
     exact = opt.tangent_residual(lambda: opt.game_loss(**alone(last)).backward())
-    gradient = torch.cat([param.grad.flatten() for param in alone.parameters()]).norm()
+    gradient = torch.tensor(monitor.metrics()["tangent_residual_estimate/total"]).double()
     expected = {"velocity": opt.velocity(), "tangent_residual_estimate": gradient}
     for tag, value in (expected | {"tangent_residual": exact}).items():
         close(fit.callback_metrics[f"{tag}/total"].double(), value, 1e-5)
