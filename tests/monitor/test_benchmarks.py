@@ -53,7 +53,7 @@ def test_the_three_methods_share_two_charts():
     assert main(["bench", "three-methods", "--n=3", "--iterations=20", "--out=out"]) == 0
     runs = {path.name: path for path in Path("out/tensorboard").iterdir()}
     assert set(runs) == {"Fast RFB", "Fast OGDA", "extragradient"}
-    tags = {f"bilinear_quadratic_n_3/{name}" for name in ("tangent_residual", "velocity")}
+    tags = {f"n_3_bilinear_quadratic/{name}" for name in ("tangent_residual", "velocity")}
     assert all(
         {*EventAccumulator(str(r)).Reload().Tags()["scalars"]} == tags for r in runs.values()
     )

@@ -114,7 +114,7 @@ class Player:
         )
 
     def step_length(self, tensors: list[int]) -> float | None:
-        """Estimate how far some tensors have moved in their last step, if any of them is sampled."""
+        """Estimate how far some tensors have moved in their last step, if any is sampled."""
         part = None if self.last_steps is None else self.last_steps.of(tensors)
         return sizes.velocity(part) if part is not None and len(part.owners) else None
 

@@ -44,7 +44,7 @@ def figures(
         curves = dict(zip(settings, cells, strict=True))
         title = f"Figure {figure}: n = {size}"
         run.figure(f"figure-{figure}", plots.quantities(curves, title, log_x=True, envelope=True))
-        run.events(f"bilinear_quadratic_n_{size}", curves)
+        run.events(f"n_{size}_bilinear_quadratic", curves)
         rows = [(name, f"{curve['tangent_residual'][-1]:.3e}") for name, curve in curves.items()]
         run.table(f"{title}, after {iterations:,} iterations", ("method", "‖V(z)‖"), rows)
 

@@ -40,7 +40,7 @@ def report(run: Run, cells: Sequence[dict[str, list[float]]], n: int) -> None:
     """Write the picture, the events and a table, given each method's :func:`curve`."""
     curves, iterations = dict(zip(METHODS, cells, strict=True)), cells[0]["iteration"][-1]
     title = f"The bilinear/quadratic problem, n = {n}"
-    run.events(f"bilinear_quadratic_n_{n}", curves)
+    run.events(f"n_{n}_bilinear_quadratic", curves)
     run.figure("three-methods", plots.quantities(curves, title, envelope=True))
     rows = [
         (name, f"{own['tangent_residual'][-1]:.2e}", f"{own['velocity'][-1]:.2e}")
