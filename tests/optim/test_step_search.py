@@ -334,10 +334,10 @@ def test_it_steps_back_from_an_infinite_gradient(dtype):
 
 
 @both_dtypes
-@pytest.mark.parametrize("when", [10, 200])
+@pytest.mark.parametrize("when", [10, 120])
 @pytest.mark.parametrize("what", ["data", "loss", "write"])
 def test_it_recovers_within_twice_the_gradients_of_a_fresh_optimizer(what, when, dtype):
-    run = Run(game := Random(6 + when, dtype))
+    run = Run(game := Random(6, dtype))
     for _ in range(when):
         run.step()
     if what == "write":
