@@ -2,6 +2,7 @@
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 _known = {}
 
@@ -44,7 +45,8 @@ class RememberedLayouts(TorchDispatchMode):
             return op(*args, **kwargs)
         if key not in _known:
             result = op(*args, **kwargs)
-            _known[key] = None if in_place else _like(result)
+            if in_place or all(map(torch.is_tensor, tree_leaves(result))):
+                _known[key] = None if in_place else _like(result)
             return result
         if in_place:
             return None if name.startswith("_foreach") else args[0]

@@ -108,15 +108,20 @@ class Normalising(Tuner[Lengths, Step]):
     def settings(self, s):
         return {"factor": 1 / (s.own * s.everyones)}
 
-    def apply(self, w, g, s, t, J):
-        g.mul_(t.factor)
+
+class Normalised(lib.GDA):
+    tuners = (Normalising(),)
+
+    @classmethod
+    def update(cls, w, g, s, t, J):
+        super().update(w, g.mul_(t.factor), s, t, J)
 
 
 def test_a_new_tuner_is_told_inner_products_by_player_and_norms_over_all():
-    kind, game = type("Mine", (lib.GDA,), {"tuners": (Normalising(),)}), Game()
+    game = Game()
     start, force = game.point, game.operator(game.point)
     own = torch.cat([part / part.norm() for part in force.split([3, 2])])
-    close(game.play(kind(game.groups(), 0.1), 1), start - 0.1 * own / force.norm())
+    close(game.play(Normalised(game.groups(), 0.1), 1), start - 0.1 * own / force.norm())
 
 
 class Sums(State):

@@ -15,6 +15,8 @@ from torch_fastrfb.prox.base import Prox, Scalar
 
 Question = Vector | tuple[Vector, Vector]
 """A vector asks for its norm over all players, and a pair for its inner product over one player."""
+Kept = tuple[str, ...]
+"""Which of the engine's own buffers a state has: "left", "resolved", "excess" and "xi"."""
 
 
 @dataclass
@@ -86,10 +88,7 @@ class Tuner(Generic[S, T]):
         """Return the settings in ``t`` that the scalars take the place of."""
         raise NotImplementedError
 
-    def apply(self, w: Vector, g: Vector, s: S, t: T, J: Resolvent) -> None:
-        """Change the rule's arguments in place, just before its update, if settings cannot."""
-
-    def move(self, w: Vector, grad: Vector, s: S, t: T, J: Resolvent) -> None:
+    def move(self, w: Vector, grad: Vector, s: S, t: T, J: Resolvent, kept: Kept) -> None:
         """Put the next point at which a gradient is needed in ``w``; see :attr:`moves`."""
         raise NotImplementedError
 

@@ -217,7 +217,7 @@ def advance(
     if plan.tuner is not None and plan.tuner.moves:
         apply_settings(plan.tuner, s, t)
         J = Resolvent(proxes, [t.lr] * len(w.parts), xi, s.resolved if resolves else None)
-        plan.tuner.move(w, grad, s, t, J)
+        plan.tuner.move(w, grad, s, t, J, plan.buffers)
         if "left" in plan.buffers:
             s.left.copy_(w)
         return
@@ -241,7 +241,6 @@ def advance(
     J = Resolvent(proxes, steps, xi, s.resolved if resolves and not halves else None)
     if plan.tuner is not None:
         apply_settings(plan.tuner, s, t)
-        plan.tuner.apply(w, g, s, t, J)
     rule.update(w, g, s, t, J)
 
     # Bring them into the form in which they wait for the next gradient.

@@ -61,7 +61,7 @@ def adopt(
         return
     for point in points:
         assign(carried, point, w, left, portions=2)
-    if _batched.worthwhile(w.parts):
+    if _batched.worthwhile(w.parts) or torch.compiler.is_compiling():
         _shrink_together(w, left, differences)
         return
     for index, amount in enumerate(map(size, w.parts, left.parts)):
@@ -70,7 +70,7 @@ def adopt(
 
 
 def _shrink_together(w: Vector, left: Vector, differences: Sequence[Vector]) -> None:
-    """Do :func:`size` and :func:`shrunk` for all tensors at once, in few kernel launches."""
+    """Do :func:`size` and :func:`shrunk` on all tensors at once, in fewer operations."""
     amount = w.minus(left)._abs_()
     zeroed = w.signs()._abs_().shift_(-1.0).weigh_(amount.signs())  # −1 where zero was written
     amount.sub_(zeroed, torch.finfo(w.parts[0].dtype).max / 2)

@@ -14,7 +14,7 @@ from torch_fastrfb.optim.numbers import clip, possibly, read, where
 from torch_fastrfb.optim.resolvent import Resolvent
 from torch_fastrfb.optim.scaling import Scaling
 from torch_fastrfb.optim.state import Step, point, zeros
-from torch_fastrfb.optim.tuner import Player, Question, Tuner
+from torch_fastrfb.optim.tuner import Kept, Player, Question, Tuner
 from torch_fastrfb.optim.vector import Vector
 from torch_fastrfb.prox import _batched
 from torch_fastrfb.prox.base import Scalar
@@ -69,11 +69,12 @@ class StepSearch(Tuner[SearchState, Step]):
 
     def settings(self, s: SearchState) -> dict[str, Scalar]:
         found = {"k": clip(read(s.age), low=1.0), "stretch": read(s.step)}
+        # A distributed checkpoint does not bring the correction back.
         return found | ({"c": read(s.correction)} if hasattr(s, "correction") else {})
 
-    def move(self, w: Vector, grad: Vector, s: Any, t: Any, J: Resolvent) -> None:
+    def move(self, w: Vector, grad: Vector, s: Any, t: Any, J: Resolvent, kept: Kept) -> None:
         """Carry out the rule's ``Orders``, which are in ``t``."""
-        here = vars(s).get("left", w)  # w itself may have followed a change of lr
+        here = s.left if "left" in kept else w  # w itself may have followed a change of lr
         stops = possibly(t.forward == 0)
         if stops:
             # Where the host cannot know, both outcomes are worked out, so neither may hold a NaN.
@@ -87,15 +88,16 @@ class StepSearch(Tuner[SearchState, Step]):
         if stops and J.proxes is None:
             _take(r, grad.times(step), t.accept)
 
-        _forward(w, grad, step, s, t, J)
+        _forward(w, grad, step, s, t, J, confined="excess" in kept)
 
         if stops:
-            for name, value in (("r", r), ("resolved", stop)):
-                if hasattr(s, name):
-                    _take(getattr(s, name), value, 1 - t.forward)
+            _take(s.r, r, 1 - t.forward)
             _take(w, stop, 1 - t.forward)
-            for name in filter(vars(s).__contains__, ("offset", "excess")):
-                getattr(s, name).mul_(t.forward)
+            s.offset.mul_(t.forward)
+            if "resolved" in kept:
+                _take(s.resolved, stop, 1 - t.forward)
+            if "excess" in kept:
+                s.excess.mul_(t.forward)
 
     def undo(self, residual: Vector, s: SearchState) -> Vector:
         return residual.mul_(1 / s.step)
@@ -115,10 +117,12 @@ class StepSearch(Tuner[SearchState, Step]):
         )
 
 
-def _forward(w: Vector, grad: Vector, step: Scalar, s: Any, t: Any, J: Resolvent) -> None:
+def _forward(
+    w: Vector, grad: Vector, step: Scalar, s: Any, t: Any, J: Resolvent, confined: bool
+) -> None:
     """Take Fast RFB's step, with its memory rescaled to the new step or dropped."""
     momentum, correction = t.k / (t.k + t.alpha), t.c / (t.k + t.alpha)
-    confined, rho = hasattr(s, "excess"), t.remember * t.rescale
+    rho = t.remember * t.rescale
     if confined:
         w.add_(s.excess, t.remember)
     w.sub_(s.offset, t.remember)  # z
