@@ -251,3 +251,12 @@ def test_the_first_stored_format_loads():
     monitor.load_state_dict(torch.load(FIXTURES / "monitor-format-1.pt", weights_only=True))
     assert monitor.steps == 20
     assert monitor.metrics()["tangent_residual_denoised/p"] == pytest.approx(5)
+
+
+def test_a_player_that_no_gradient_ever_reaches_is_idle_and_its_parameters_are_named():
+    model = nn.Linear(1, 1)
+    monitor = GameMonitor(p=(opt := Drifting(model.parameters())), model=model)
+    for _ in range(40):
+        opt.step()
+    finding = monitor.diagnosis()["p"]
+    assert (finding.verdict, finding.without_gradient) == ("idle", ("weight", "bias"))

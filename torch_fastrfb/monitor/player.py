@@ -97,6 +97,8 @@ class Player:
 
     def without_gradient(self) -> tuple[str, ...]:
         """Name the trainable parameters whose gradient stays None, or is zero throughout."""
+        if self.idle and not self.steps:
+            return self._named({param for param in self.all_params if param.requires_grad})
         if self.history is None:
             return ()
         found = {param for recorder in self._recorders for param in recorder.without_gradient()}
@@ -107,6 +109,9 @@ class Player:
             excused = self._with_a_prox()
             dead = (param for param, is_zero in zip(self.params, zero, strict=True) if is_zero)
             found |= {p for p in dead if p.numel() > 1 and p.requires_grad and p not in excused}
+        return self._named(found)
+
+    def _named(self, found: set[Tensor]) -> tuple[str, ...]:
         return tuple(
             self.names.get(param) or f"parameter {index} of shape {tuple(param.shape)}"
             for index, param in enumerate(self.all_params)

@@ -106,8 +106,14 @@ def cycle_period(reading: Reading) -> float | None:
 def _fault(seen: Observed) -> _Call | None:
     """Find a player that does not step, or whose loop is broken, or who is no longer finite."""
     if seen.idle_for:
-        reason = f"It has taken no step while the others took {seen.idle_for}."
-        return _Call("idle", reason, "If it should train, call backward() and step() for it.")
+        reason = (
+            f"It has had no gradient to step on for the last {seen.idle_for} steps of the game."
+        )
+        return _Call(
+            "idle",
+            reason,
+            "If it should train, see that its loss is not detached, and that its optimizer steps.",
+        )
     if seen.missing_zero_grad:
         reason = "Its gradients are never cleared, so each is the sum of all before it."
         return _Call("unknown", reason, "Call zero_grad() between one step and the next.", True)
