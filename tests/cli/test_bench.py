@@ -347,3 +347,11 @@ def test_demo(capsys):
     assert _run_files.listed(Path("runs/demo")) == written
     newer = {path for path in written if "three-methods" in path.name or "bilinear" in path.name}
     assert earlier_runs.written_files(Path("runs/demo")) == written - newer
+
+
+@pytest.mark.parametrize("flags", ["comparison --sizes", "projected --rows"])
+def test_a_late_size_that_cannot_fit_is_refused_before_any_work(flags, capsys):
+    name, flag = flags.split()
+    assert main(["bench", name, f"{flag}=[4,100000000000]", "--device=cpu", "--out=run"]) == 2
+    assert "GiB of memory" in capsys.readouterr().err
+    assert not Path("run/results.json").exists()

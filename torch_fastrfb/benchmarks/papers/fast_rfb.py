@@ -114,6 +114,7 @@ def comparison(
         compile: run each optimizer's rule in compiled blocks, instead of calling step().
     """
     sizes, names = [count("sizes", n, 2) for n in sizes or (200, 500, 800, 1000)], labels(methods)
+    lower_bound.require_room((max(sizes),), run.device)
     shared = {"iterations": iterations, "compile": compile, "equality": True}
     jobs = [{"label": name, "n": n, **shared} for n in sizes for name in names]
     cells = iter(run.map(convergence, jobs))

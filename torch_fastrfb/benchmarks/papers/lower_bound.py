@@ -32,11 +32,16 @@ def norm_a(n: int) -> float:
     return math.cos(math.pi / (2 * n + 1)) / 2
 
 
+def require_room(shape: Sequence[int], device: torch.device | str) -> None:
+    """Raise MemoryError unless the device can hold a run on a problem of this shape."""
+    require_memory(400 * math.prod(shape), f"a problem of shape {shape}", device)
+
+
 def _data(
     n: int, batch: Sequence[int], device: torch.device | str, sign: float
 ) -> tuple[LinearOperator, Tensor, Quadratic]:
     shape, norm = (*batch, count("n", n, 2)), norm_a(n)
-    require_memory(400 * math.prod(shape), f"a problem of shape {shape}", device)
+    require_room(shape, device)
     action = apply_a if sign > 0 else lambda x: -apply_a(x)
     A = LinearOperator(action, action, shape, norm, device=device)
     H = LinearOperator(apply_h, apply_h, shape, 2 * norm**2, device=device)

@@ -44,7 +44,10 @@ def projected(
     """
     shared = {"unknowns": count("unknowns", unknowns), "n": count("n", n), "max_iter": max_iter}
     seeds, gains = range(count("instances", instances)), []
-    for table, m in enumerate([count("rows", m) for m in rows or PAPER], start=1):
+    rows = [count("rows", m) for m in rows or PAPER]
+    most = n + max(rows)
+    require_memory(32 * (most + 500) * unknowns, f"a {most}×{unknowns} problem", run.device)
+    for table, m in enumerate(rows, start=1):
         paper = PAPER.get(m) if (unknowns, n) == (1000, 100) else None
         means, seconds, lines = [], [], []
         for index, label in enumerate(("projected", "Chambolle-Pock")):
@@ -71,7 +74,6 @@ def basis_pursuit(
     device: str, unknowns: int, n: int, m: int, seed: int, project: bool, max_iter: int
 ) -> dict[str, Any]:
     """Count the iterations until the relative change falls to each tolerance, on one problem."""
-    require_memory(32 * (m + n + 500) * unknowns, f"a {m + n}×{unknowns} problem", device)
     generator = torch.Generator().manual_seed(seed)
     data = torch.rand(m + n, unknowns + 1, generator=generator, dtype=torch.float64).to(device)
     A, b = data[:, 1:].contiguous(), data[:, 0].contiguous()

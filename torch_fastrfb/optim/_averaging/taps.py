@@ -219,5 +219,5 @@ class Taps:
     def _warn(self, cause: str, remedy: str) -> None:
         if not self._warned:
             self._warned = True
-            message = f"{cause}, so the saved statistics may not fit the saved weights; {remedy}"
+            message = f"{cause}, so the average's statistics may not fit its weights; {remedy}"
             warnings.warn(message, stacklevel=2)

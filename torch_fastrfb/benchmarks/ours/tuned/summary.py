@@ -93,8 +93,8 @@ _TABLES: dict[str, dict[str, Column]] = {
         "ReflectedSOAP, to SOAP alone": _share(REFLECTED_SOAP, SOAP),
     },
     "The errors of ReflectedSOAP's weights": {
-        "saved, to the best fixed average": _saved_to_fixed_average,
-        "live, to saved": _live_to_saved,
+        "the average, to the best fixed one": _saved_to_fixed_average,
+        "live weights, to the average": _live_to_saved,
     },
 }
 """The columns of each table of shares, by its title. Those that no run can fill are left out."""
