@@ -162,6 +162,15 @@ def fsdp2(method):
     close(play(nets, opt, mine(data[5:])), play(alone, reference, data[5:]), 1e-8)
 
 
+def fsdp2_warm_up(method):
+    """The jump into the constraint limits what a steep rise of lr scales, alike on every rank."""
+    (nets, opt), (alone, reference) = zero_sum(method, True), zero_sum(method, False)
+    for lr, batch in zip((1e-6, 1e-3, 0.05), batches(3), strict=True):
+        for group in (*opt.param_groups, *reference.param_groups):
+            group["lr"] = lr
+        close(play(nets, opt, mine([batch])), play(alone, reference, [batch]), 1e-8)
+
+
 def distributed_checkpoint(method):
     (nets, opt), (twin, twin_opt) = zero_sum(method, True), zero_sum(method, True)
     data = mine(batches(6))
@@ -312,6 +321,7 @@ SOME = [*REPRESENTATIVES, ROWS["ReflectedSOAP"]]
 FEW = [ROWS[name] for name in ("ExtraAdam", "Minimax", "AroundAdam")]
 RUNS = [
     *itertools.product([fsdp2], METHODS),
+    *itertools.product([fsdp2_warm_up], (ROWS["FastRFB"], ROWS["FastRFBAdam"])),
     *itertools.product((distributed_checkpoint, ddp, zero_redundancy, gan_module), SOME),
     *itertools.product((fsdp2_two_losses, ddp_options, attached), FEW),
     *itertools.product((lightning_ddp, accelerate, fabric), FEW),
