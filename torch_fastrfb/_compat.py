@@ -213,6 +213,11 @@ def map_tensors(function: Callable[[Tensor], Tensor], nested: Any) -> Any:
     return _pytree.tree_map_only(Tensor, function, nested)
 
 
+def tensors_in(nested: Any) -> list[Tensor]:
+    """Return the tensors within lists, tuples and dicts."""
+    return [leaf for leaf in _pytree.tree_leaves(nested) if isinstance(leaf, Tensor)]
+
+
 def flatten(nested: Any) -> tuple[list[Any], Callable[[list[Any]], Any], object]:
     """Return what lies within lists, tuples and dicts, a way to put it back, and the structure."""
     leaves, structure = _pytree.tree_flatten(nested)

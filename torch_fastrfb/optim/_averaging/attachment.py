@@ -149,10 +149,12 @@ class Attachment:
         """The ids of parameters whose training by another optimizer is no takeover."""
         self.buffers.find(self.model, self.trained)
         self._taps.watch(self.model, self.trained, [])
-        for param in self.params if self.settings.redirects else ():
-            copies.prepare_parameter(param, self._for_pickle)
-        for module in self._taps.by_module if not self.settings.redirects else ():
-            copies.let_script(module)
+        if self.settings.redirects:
+            for param in self.params:
+                copies.prepare_parameter(param, self._for_pickle)
+        else:
+            for module in self._taps.by_module:
+                copies.let_script(module)
         for module in self.model.modules():
             if module not in self.handles:
                 copies.prepare_module(module, _buffers_for_pickle)
@@ -348,7 +350,7 @@ class Attachment:
     @torch.no_grad()
     def _save(self, module: nn.Module, stored: dict[str, Any], prefix: str, _: Any) -> None:
         """Put the shown values in one module's part of a ``state_dict()``."""
-        if module is self.model or not prefix:
+        if module is self.model or not prefix:  # FSDP2 may still hold its gathered copies
             shards.forget_copies(self.params if module is self.model else [*module.parameters()])
         named = dict(module.named_parameters(prefix[:-1], recurse=False, remove_duplicate=False))
         values = self.parameters.to_save(dict.fromkeys(named.values()))
@@ -418,9 +420,8 @@ def _watch_other_libraries() -> None:
         if EVERYONE and not isinstance(optimizer, Rule):
             groups = optimizer.param_groups
             stepped = {p for group in groups for p in group["params"] if p.grad is not None}
-            turns = (
-                _MOST_TURNS + 1 if isinstance(optimizer, LBFGS) else 1
-            )  # its step is a whole run
+            # One step of LBFGS is a whole run, and so a takeover by itself.
+            turns = _MOST_TURNS + 1 if isinstance(optimizer, LBFGS) else 1
             for each in everyone():
                 if each.is_trained_by(stepped):
                     each.count_anothers_turns(turns)

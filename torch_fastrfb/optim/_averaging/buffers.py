@@ -13,7 +13,7 @@ from torch_fastrfb.optim._engine import keys
 class Layer:
     """A module with buffers that its forward pass maintains."""
 
-    def __init__(self, module: nn.Module, number: int = 0) -> None:
+    def __init__(self, module: nn.Module, number: int) -> None:
         self.module, self.number, self.names = module, number, _maintained(module)
         self.spectral_norms = list(_compat.power_iterations(module))
         self.shown: list[Tensor] | None = None

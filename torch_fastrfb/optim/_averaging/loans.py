@@ -40,6 +40,7 @@ def lent(modules: Iterable[nn.Module], tensors: Collection[Tensor]) -> Iterator[
         yield
     finally:
         for module, table, name, tensor in places:
+            # A scripted module's table has no get().
             if (lent := table[name] if name in table else None) is None:  # noqa: SIM401
                 continue  # the block has taken it out of the module
             table[name] = tensor

@@ -55,7 +55,7 @@ def measure(
     calls: Sequence[Call],
     layers: Sequence[Layer],
     momentum: float,
-    skipped_hooks: Collection[int] = (),
+    skipped_hooks: Collection[int],
 ) -> dict[Layer, list[Tensor]]:
     """Repeat calls, and return the new buffers of each layer that was training in one of them.
 

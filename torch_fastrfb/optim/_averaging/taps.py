@@ -77,7 +77,8 @@ class _Tap:
         """Overwrite the oldest of the calls that a captured step repeats, if there are any."""
         if self.read_by_a_graph:
             self.read_by_a_graph.append(oldest := self.read_by_a_graph.pop(0))
-            _graphs.store(_tensors(oldest[:2]), _tensors((args, kwargs)))
+            kept = _compat.tensors_in((oldest.args, oldest.kwargs))
+            _graphs.store(kept, _compat.tensors_in((args, kwargs)))
 
     def run_last(self) -> None:
         """Move this hook behind the module's others, to see the arguments that ``forward`` gets."""
@@ -111,10 +112,6 @@ class _Tap:
             self.owner.held += [calls, [layer.shown for layer in layers]]
             self.read_by_a_graph = [] if self.captured else list(calls)
         return set(found)
-
-
-def _tensors(nested: Any) -> list[Tensor]:
-    return [leaf for leaf in _compat.flatten(nested)[0] if isinstance(leaf, Tensor)]
 
 
 class Taps:

@@ -159,5 +159,5 @@ def is_the_users(hook: object) -> bool:
 
 def _fingerprint(module: nn.Module, values: Any) -> list[tuple[int, int | None]]:
     """Return something that changes if a tensor of the module or of its call is set or written."""
-    leaves, _, _ = _compat.flatten((values, list(vars(module).values())))
-    return [(id(leaf), _compat.version(leaf)) for leaf in leaves if isinstance(leaf, Tensor)]
+    tensors = _compat.tensors_in((values, list(vars(module).values())))
+    return [(id(tensor), _compat.version(tensor)) for tensor in tensors]

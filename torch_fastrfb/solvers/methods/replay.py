@@ -80,12 +80,15 @@ class _Recording:
 
         def block() -> tuple[Point, Tensor | None]:
             state, previous, seen = iterations(self.state, self.numbers)
-            _graphs.copy(_tensors(self.state), _tensors([state[name] for name in self.state]))
+            _graphs.copy(
+                _compat.tensors_in(self.state),
+                _compat.tensors_in([state[name] for name in self.state]),
+            )
             return previous, seen
 
         def outcome(run: Callable[[], Any]) -> list[Tensor]:
             _graphs.copy(self.tensors, given.tensors)
-            return _copies(_tensors([run(), self.state]))
+            return _copies(_compat.tensors_in([run(), self.state]))
 
         own = {name: getattr(method, name) for name in inputs}
         vars(method).update(inputs)
@@ -109,10 +112,6 @@ class _Recording:
         leaves, rebuild, _ = _compat.flatten((self.state, previous))
         state, previous = rebuild(_copies(leaves))
         return state, previous, torch.cat(observed) if observed else None
-
-
-def _tensors(nested: Any) -> list[Tensor]:
-    return [leaf for leaf in _compat.flatten(nested)[0] if isinstance(leaf, Tensor)]
 
 
 def _copies(tensors: list[Tensor]) -> list[Tensor]:
