@@ -35,7 +35,7 @@ from torch_fastrfb.benchmarks.ours.tuned.runner import Script
 from torch_fastrfb.benchmarks.ours.tuned.search import BETAS, Errors, Search
 from torch_fastrfb.benchmarks.ours.tuned.training import SAVED, seconds, train
 
-TASKS = tasks.TASKS | games.GAMES | held_out.HELD_OUT | gans.OWN_SIZE
+TASKS = tasks.TASKS | games.GAMES | held_out.HELD_OUT | held_out.UNSEEN | gans.OWN_SIZE
 _WITH_A_REMEDY = {ADAM_REMEDY: ADAM, MINIMAX_REMEDY: MINIMAX}
 _ROWS = (*METHODS, *_WITH_A_REMEDY, MINIMAX_UNTUNED, MINIMAX_IN_TIME)
 """The rows that can be asked for. Some of them bring their controls along."""
@@ -63,7 +63,8 @@ def tuned(
         run: where the results go.
         task: a core task (dcgan, plain, hinge, r1, ring, gaussian, constrained, translation,
             wgan-gp, autoencoder, adaptation, residual), a game (self-play, leduc, transport,
-            perturbations, blotto, instruments), super-resolution, fashion-mnist or digits.
+            perturbations, blotto, instruments), super-resolution, inpainting, distillation,
+            fashion-mnist or digits.
         methods: the rows. By default they are Adam, Minimax, Minimax-off, Minimax-on and
             Minimax-equal-time; on a core task also ReflectedSOAP, ReflectedAdam and SOAP; and on
             a game also Adam-remedy, Minimax-remedy, FastRFBAdam and OptimisticAdam. The others are

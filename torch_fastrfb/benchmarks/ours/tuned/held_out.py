@@ -1,10 +1,10 @@
-"""Two games and an image task that had no part in choosing ``Minimax``'s defaults."""
+"""Tasks that had no part in choosing ``Minimax``'s defaults, or only a late one."""
 
 import itertools
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, l1_loss, softplus
+from torch.nn.functional import avg_pool2d, l1_loss, mse_loss, softplus
 from torch.optim import Optimizer
 
 from torch_fastrfb.benchmarks.ours.tuned import networks
@@ -126,8 +126,94 @@ class SuperResolution(Paired):
         return self._relativistic(discriminator, real, fake)
 
 
+class Inpainting(Paired):
+    """A context encoder (Pathak et al., 2016), which fills in the middle 8×8 of a garment."""
+
+    steps, usual, adversarial = 2000, Recipe(2e-4, (0.5, 0.999)), 0.02
+
+    def players(self) -> tuple[nn.Module, nn.Module]:
+        return channels_last(networks.Inpainter(16), networks.patch_critic(1, 16))
+
+    def given(self, images: Tensor) -> Tensor:
+        return images.masked_fill(networks.hole(images), 0.0)
+
+    def generator_loss(self, discriminator: nn.Module, move: Tensor) -> Tensor:
+        fake, real = move.chunk(2, 1)
+        return mse_loss(fake, real) + self.adversarial * softplus(-discriminator(fake)).mean()
+
+    def discriminator_loss(self, discriminator: nn.Module, move: Tensor) -> Tensor:
+        fake, real = move.chunk(2, 1)
+        on_real, on_fake = discriminator(torch.cat([real, fake])).chunk(2)
+        return softplus(-on_real).mean() + softplus(on_fake).mean()
+
+
+class Distillation(Task):
+    """Distribution matching (Yin et al., 2024): a diffusion model distilled into one step.
+
+    The teacher is the exact denoiser of a mixture of Gaussians. The other player learns to denoise
+    the generator's samples, and the generator follows the difference between the two.
+    """
+
+    steps, lowest_lr, usual = 3000, 2.5e-4, Recipe(1e-4, (0.9, 0.999))
+    dimensions, modes, deviation, batch_size = 4, 6, 0.3, 256
+
+    def __init__(self, device: torch.device, root: str | None) -> None:
+        super().__init__(device, root)
+        stream = torch.Generator().manual_seed(0)
+        self.centres = torch.randn(self.modes, self.dimensions, generator=stream).to(device)
+
+    def players(self) -> tuple[nn.Module, nn.Module]:
+        n = self.dimensions
+        return mlp(2 * n, n, nn.SiLU), mlp(n + 1, n, nn.SiLU)
+
+    def teacher(self, noisy: Tensor, sigma: Tensor) -> Tensor:
+        """Return the mean of the data, given that noise of deviation σ has made it ``noisy``."""
+        variance = self.deviation**2 + sigma**2
+        shares = (-torch.cdist(noisy, self.centres).square() / (2 * variance)).softmax(1)
+        return (shares @ self.centres).lerp(noisy, self.deviation**2 / variance)
+
+    def _noised(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the samples with noise, and its deviation, which lies between 0.1 and 3."""
+        sigma = 0.1 * 30 ** torch.rand_like(samples[:, :1])
+        return samples + sigma * torch.randn_like(samples), sigma
+
+    def _denoised(self, critic: nn.Module, noisy: Tensor, sigma: Tensor) -> Tensor:
+        spread = (1 + sigma**2).sqrt()
+        correction = critic(torch.cat([noisy / spread, sigma.log()], 1))
+        return noisy / spread**2 + sigma / spread * correction
+
+    def move(self, generator: nn.Module) -> Tensor:
+        return generator(torch.randn(self.batch_size, 2 * self.dimensions, device=self.device))
+
+    def generator_loss(self, discriminator: nn.Module, move: Tensor) -> Tensor:
+        with torch.no_grad():
+            noisy, sigma = self._noised(move)
+            excess = self._denoised(discriminator, noisy, sigma) - self.teacher(noisy, sigma)
+        return (move * excess / sigma).mean()
+
+    def discriminator_loss(self, discriminator: nn.Module, move: Tensor) -> Tensor:
+        noisy, sigma = self._noised(move)
+        missed = self._denoised(discriminator, noisy, sigma) - move
+        return (missed.square() * (1 + sigma**-2)).mean()
+
+    def score(self, generator: nn.Module) -> dict[str, float]:
+        """The error is the sliced Wasserstein distance to the mixture, over 64 directions."""
+        n, stream = 6000, torch.Generator().manual_seed(0)
+        noise, jitter, directions = (
+            torch.randn(rows, columns * self.dimensions, generator=stream).to(self.device)
+            for rows, columns in ((n, 2), (n, 1), (64, 1))
+        )
+        real = self.centres.repeat(n // self.modes, 1) + self.deviation * jitter
+        directions /= directions.norm(dim=1, keepdim=True)
+        ours, true = ((x @ directions.T).sort(0).values for x in (generator(noise), real))
+        return {"error": float((ours - true).square().mean().sqrt())}
+
+
 HELD_OUT: dict[str, type[Task]] = {
     "blotto": Blotto,
     "instruments": Instruments,
     "super-resolution": SuperResolution,
 }
+"""Held out until the loss on ``super-resolution`` was studied."""
+UNSEEN: dict[str, type[Task]] = {"inpainting": Inpainting, "distillation": Distillation}
+"""No run of Minimax on these came before its defaults were fixed."""

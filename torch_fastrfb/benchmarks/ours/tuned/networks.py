@@ -74,6 +74,36 @@ class UNet(nn.Module):
         return self.last(x).tanh()
 
 
+def hole(images: Tensor) -> Tensor:
+    """Return a mask of the middle 8×8 pixels of 16×16 images."""
+    mask = torch.zeros_like(images[0], dtype=torch.bool)
+    mask[:, 4:12, 4:12] = True
+    return mask
+
+
+class Inpainter(nn.Module):
+    """Fills in the :func:`hole` of an image from a code of the rest, and leaves the rest alone."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.middle = nn.Sequential(
+            nn.Conv2d(1, width, 4, 2, 1),
+            nn.LeakyReLU(0.2),
+            nn.Conv2d(width, 2 * width, 4, 2, 1),
+            nn.LeakyReLU(0.2),
+            nn.Conv2d(2 * width, 4 * width, 4),
+            nn.LeakyReLU(0.2),
+            nn.ConvTranspose2d(4 * width, width, 4),
+            nn.ReLU(),
+            nn.ConvTranspose2d(width, 1, 4, 2, 1),
+            nn.Tanh(),
+            nn.ZeroPad2d(4),
+        )
+
+    def forward(self, images: Tensor) -> Tensor:
+        return torch.where(hole(images), self.middle(images), images)
+
+
 class Classifier(nn.Module):
     """Ganin and Lempitsky's feature extractor and label head, for 16×16 colour images."""
 
