@@ -225,32 +225,16 @@ def reflected_adam(F, J, z, lr, betas, horizon, simultaneous=True, ramp=4, **opt
     )
 
 
-def reflected_soap(F, J, z, lr, betas, horizon, eps=1e-8):
-    """On the two vectors of ``Game``, which have no bases. Under a prox the step is Adam's."""
-    if J is not identity:
-        return reflected_adam(F, J, z, lr, betas, horizon, ramp=75)
-    m, v, t = 0 * z, 0 * z, 0
-
-    def means(values):
-        return torch.cat([part.mean().expand_as(part) for part in values.split([3, 2])])
-
-    def direction(w):
-        nonlocal m, v, t
-        g, t = F(w), t + 1
-        m, v = betas[0] * m + (1 - betas[0]) * g, betas[1] * v + (1 - betas[1]) * g**2
-        m_hat, v_hat = m / (1 - betas[0] ** t), v / (1 - betas[1] ** t)
-        share = (5 * means(w**2).sqrt() / (t * lr)).clamp(max=1) ** 2
-        return m_hat / ((v_hat + 0.1 * means(v_hat)).sqrt() + eps) + share * m_hat / (
-            v_hat.sqrt() + eps
-        )
-
-    return reflection(direction, J, z, lr, betas[0], horizon, 75)
+def reflected_soap(F, J, z, lr, betas, horizon):
+    """On the two vectors of ``Game``, for which SOAP's step is Adam's."""
+    return reflected_adam(F, J, z, lr, betas, horizon, ramp=75)
 
 
 def minimax(F, J, z, lr, betas, horizon, delay, reflection_rate, eps=1e-8):
-    """On the two vectors of ``Game``, which are a player each. Under a prox the step is Adam's."""
+    """On the two vectors of ``Game``, which are a player each. SOAP's step for them is Adam's."""
     (beta1, beta2), w, metric = betas, z, None
-    m, v, e, u, a = torch.zeros(5, len(z), dtype=z.dtype)
+    m, v, e, u = torch.zeros(4, len(z), dtype=z.dtype)
+    a = 0.001
 
     def sums(values):
         return torch.cat([part.sum().expand_as(part) for part in values.split([3, 2])])
@@ -261,18 +245,11 @@ def minimax(F, J, z, lr, betas, horizon, delay, reflection_rate, eps=1e-8):
             metric = (v / (1 - beta2**k)).sqrt() + eps  # before it takes in this gradient
             free = g if J is identity else (w - J(w - lr * g / metric, lr / metric)) * metric / lr
             cosine = -sums(free * u) / (sums(free**2) * sums(u**2)).sqrt()
-            a = (a + reflection_rate * cosine.nan_to_num(0, 0, 0)).clamp(0, 2)
+            a = (a + reflection_rate * cosine.nan_to_num(0, 0, 0)).clamp(0.001, 2)
         m, v = beta1 * m + (1 - beta1) * g, beta2 * v + (1 - beta2) * g**2
         m_hat, v_hat = m / (1 - beta1**k), v / (1 - beta2**k)
-        metric, sizes = v_hat.sqrt() + eps, sums(torch.ones_like(z))
-        direction = m_hat / metric
-        if J is identity:
-            share = (
-                min(1, k / delay) * (5 * (sums(w**2) / sizes).sqrt() / (k * lr)).clamp(max=1) ** 2
-            )
-            soap = m_hat / ((v_hat + 0.1 * sums(v_hat) / sizes).sqrt() + eps)
-            direction = soap * (1000 * direction.abs()).clamp(max=1) + share * direction
-        z_old, z = z, J(z - lr * direction, lr / metric)
+        metric = v_hat.sqrt() + eps
+        z_old, z = z, J(z - lr * m_hat / metric, lr / metric)
         ages = torch.arange(k, dtype=torch.float64)
         lag = (ages * beta1**ages).sum() / (beta1**ages).sum()
         e = (1 - 1 / min(horizon, 1 + k / 4)) * (e + z - z_old)

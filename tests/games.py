@@ -96,6 +96,13 @@ def flat(module):
     return torch.cat([p.detach().flatten() for p in module.parameters()])
 
 
+def goes_the_same_way(start, end, old_end):
+    """SOAP's step was another up to format 5. It keeps its heading, and grows no longer."""
+    way, old_way = (torch.as_tensor(each) - start for each in (end, old_end))
+    assert torch.cosine_similarity(way, old_way, 0) > 0.8
+    assert 0.3 < way.norm() / old_way.norm() < 1.1
+
+
 def same(a, b):
     torch.testing.assert_close(a, b, rtol=0, atol=0)
 

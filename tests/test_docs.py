@@ -110,12 +110,12 @@ def test_the_reference_names_everything_public(name):
 def test_the_table_of_costs(name):
     lines = (ROOT / "docs/choosing.md").read_text().splitlines()
     (row,) = [line.split("|") for line in lines if re.match(rf"\| (`\w+`, )?`{name}`", line)]
-    x, calls = torch.ones(2), []
+    x, calls = torch.ones(3), []
     counted = (
         {"prox": lambda x, step: calls.append(1) or x} if optimizers()[name].takes_prox else {}
     )
     opt = optimizers()[name]([x], lr=0.1, **counted)
-    x.grad = torch.ones(2)
+    x.grad = torch.ones(3)
     for _ in range(2):
         calls.clear()
         for _ in range(int(row[2])):

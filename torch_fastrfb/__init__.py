@@ -17,7 +17,7 @@ from torch_fastrfb.optim.methods.reflected import Reflected
 from torch_fastrfb.optim.methods.reflected_adam import ReflectedAdam
 from torch_fastrfb.optim.methods.reflected_soap import ReflectedSOAP
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "AEG",

@@ -182,6 +182,24 @@ def test_lower_precisions(dtype, device):
     close(run(capturable=True, lr=torch.tensor(1e-3, device=device)), run(), 1e-5)
 
 
+@pytest.mark.parametrize("kind", [lib.Minimax, lib.ReflectedAdam])
+def test_the_groups_of_one_player_follow_its_strength_alike(kind, device):
+    def run(graphed):
+        x, y = (torch.ones(3, dtype=torch.float64, device=device) for _ in range(2))
+        x.grad, y.grad = torch.zeros_like(x), torch.zeros_like(y)
+        opt = kind([{"params": [x]}, {"params": [y]}], 1e-2, capturable=graphed)
+
+        def step():
+            x.grad.copy_(x), y.grad.copy_(y), opt.step()
+
+        step = Graph(step, device) if graphed else step
+        for _ in range(8):
+            step()
+        return x, y
+
+    close(run(graphed=True), run(graphed=False))
+
+
 def normalised(device):
     torch.manual_seed(0)
     spectral = nn.utils.parametrizations.spectral_norm(nn.Linear(8, 1))

@@ -140,7 +140,7 @@ def test_a_foreign_state_is_refused_and_changes_nothing(method):
             Game().groups()
         ).state_dict(),
         "not an optimizer's": {"weight": torch.ones(1)},
-        "upgrade": edited(lambda s: s["param_groups"][1].update(format=6)),
+        "upgrade": edited(lambda s: s["param_groups"][1].update(format=99)),
         "shape": edited(lambda s: own(s["state"][1]).update(r=torch.ones(7))),
         "lacks": edited(lambda s: own(s["state"][1]).pop("r")),
         "groups hold": edited(lambda s: s["param_groups"].pop()),

@@ -9,12 +9,14 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from tests.fixtures.write_format_1 import build, onward
 from tests.fixtures.write_format_3 import fit, network
 from tests.fixtures.write_format_4 import STEP_FREE
-from tests.games import close, same
+from tests.fixtures.write_format_4_layers import KINDS, STORED_AT, losses, student
+from tests.games import close, goes_the_same_way, same
 from tests.table import ROWS
 from torch_fastrfb import FastRFB
 
@@ -62,12 +64,16 @@ def check(name, game, opt, whole=True):
     close([iterate, velocity], [old_iterate, old_velocity], tol)
     if opt.param_groups[0].get("finds_step"):
         goes_on_converging(game, opt)
+    elif name.split()[1] in KINDS and "free" in name:
+        goes_the_same_way(torch.tensor(old_iterate), point, old_point)
+    elif "Minimax prox" in name:  # whose least strength was 0, and is 0.001
+        close(point, old_point, 1e-3)
     else:
         close(point, old_point, tol)
     if "prox" in name:  # exactly feasible; a distributed checkpoint may round the other values
         pairs = zip(iterate, old_iterate, strict=True)
         assert all(new == old for new, old in pairs if whole or old in (0, -0.25, 0.35))
-    assert {group["format"] for group in opt.state_dict()["param_groups"]} == {5}
+    assert {group["format"] for group in opt.state_dict()["param_groups"]} == {6}
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -84,6 +90,10 @@ def test_pickled_optimizers(name):
     check(name, *copy.deepcopy(PICKLES[name]))
 
 
+def weights(stored):
+    return torch.cat([stored[f"{layer}.weight"].flatten() for layer in range(3)])
+
+
 @pytest.mark.parametrize("pickled", [False, True])
 @pytest.mark.parametrize("name", ATTACHED)
 def test_attached_models(name, pickled):
@@ -97,6 +107,9 @@ def test_attached_models(name, pickled):
         model.load_state_dict(stored["model"]), opt.load_state_dict(stored["opt"])
         same(model.state_dict(), stored["model"])
     expected = entry["onward"]
+    if label in KINDS:
+        goes_the_same_way(*map(weights, (stored["model"], fit(model, opt, 15, 30), expected)))
+        return
     if pickled and version == "3":  # that release's pickles lack the statistics of the average
         expected = {key: expected[key] for key, _ in model.named_parameters()}
     close(
@@ -120,6 +133,34 @@ def save_or_load(model, opt, folder, name, **options):
     return set_state_dict(model, opt, **parts, options=options)
 
 
+def load_whole(model, opt, folder, name):
+    """Take the changelog's way, which also brings the keys that today's optimizer lacks."""
+    dcp_to_torch_save(folder, "whole.pt")
+    stored = torch.load("whole.pt", weights_only=False)[name]
+    parts = {"model_state_dict": stored["m"], "optim_state_dict": stored["o"]}
+    set_state_dict(model, opt, **parts, options=StateDictOptions(full_state_dict=True))
+
+
+@pytest.mark.parametrize("form", ["state_dict", "pickle", "distributed"])
+@pytest.mark.parametrize("name", KINDS)
+def test_a_run_with_soaps_whole_bases_goes_on_with_no_jump_in_its_loss(name, form):
+    entry = torch.load(FIXTURES / "layers-format-4.pt")[name]
+    stored = torch.load(io.BytesIO(entry["file"]), weights_only=False)
+    model, opt = student(name)
+    if form == "pickle":
+        model, opt = stored["whole"]
+    elif form == "state_dict":
+        model.load_state_dict(stored["model"]), opt.load_state_dict(stored["opt"])
+    else:
+        shutil.unpack_archive(FIXTURES / "distributed-layers-format-4.tar.gz")
+        load_whole(model, opt, "distributed-layers-format-4", name)
+    same(model.state_dict(), stored["model"])
+    onward = losses(model, opt, STORED_AT, STORED_AT + 60)
+    close(onward[0], entry["onward"][0], 1e-6)
+    assert (onward.view(6, 10).mean(1) < 1.2 * entry["onward"].view(6, 10).mean(1)).all()
+    assert not {"bases", "covariances", "rotated_sq", "trail"} & opt.state[model[0].weight].keys()
+
+
 @pytest.mark.parametrize("name", PICKLES)
 def test_distributed_checkpoints(name):
     version, key = name.split(maxsplit=1)
@@ -127,7 +168,12 @@ def test_distributed_checkpoints(name):
     # torch reads only the keys of the optimizer at hand, so that needs the stored run's settings.
     settings = {"reflection": 1} if "Reflected" in name or "Around" in name else {}
     settings |= {"feasible": False} if "prox" in name and "Minimax" not in name else {}
-    through_dcp(*(pair := fresh(name, **settings)), f"distributed-format-{version}", key)
+    game, opt = pair = fresh(name, **settings)
+    if "Minimax" in name or "SOAP" in name:
+        model = torch.nn.ParameterDict({"x": game.x, "y": game.y})
+        load_whole(model, opt, f"distributed-format-{version}", key)
+    else:
+        through_dcp(game, opt, f"distributed-format-{version}", key)
     check(name, *pair, whole=name.startswith("1"))
 
 
@@ -138,6 +184,17 @@ def test_every_optimizer_resumes_exactly_from_a_distributed_checkpoint(method):
     game.play(opt, 3)
     through_dcp(game, opt, "saved", "run")
     through_dcp(twin, twin_opt, "saved", "run")
+    same(twin.play(twin_opt, 3), game.play(opt, 3))
+
+
+@pytest.mark.parametrize("name", [*KINDS, "FastRFBAdam"])
+def test_an_exact_resume_from_torchs_full_state_dict(name):
+    (game, opt), (twin, twin_opt) = (build(ROWS[name], False) for _ in range(2))
+    game.play(opt, 4)
+    model, new = (torch.nn.ParameterDict({"x": each.x, "y": each.y}) for each in (game, twin))
+    weights, state = copy.deepcopy(get_state_dict(model, opt))
+    options = StateDictOptions(full_state_dict=True)
+    set_state_dict(new, twin_opt, model_state_dict=weights, optim_state_dict=state, options=options)
     same(twin.play(twin_opt, 3), game.play(opt, 3))
 
 

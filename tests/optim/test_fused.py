@@ -28,7 +28,7 @@ def test_every_rule_traces_once_whatever_k_and_lr(built_in, traced_only):
     proxes = (prox.L1(0.4), prox.L2Ball(0.4)) if built_in.kind.takes_prox else ()
     players = 2 if built_in in REPRESENTATIVES else 1  # each player is traced by itself
     compare(built_in, *proxes, players=players)
-    observes = built_in.kind is lib.Minimax  # which is a second kind of step
+    observes = built_in.kind in (lib.Minimax, lib.ReflectedSOAP)  # which is a second kind of step
     assert len(traced_only) == players * (built_in.kind.gradients_per_iteration + observes)
 
 

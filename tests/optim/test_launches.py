@@ -88,7 +88,7 @@ def test_soap_takes_like_layers_together(kind, layout, dtype):
         return counted.count
 
     assert count([(16, 8, 3, 3), (16,)] * 3) == count([(16, 8, 3, 3), (16,)] * 12)
-    assert count(stylegan2()) <= 350
+    assert count(stylegan2()) <= 225
 
 
 class AtMostOne(prox.Prox):

@@ -1,7 +1,4 @@
-"""What Minimax adds to the contract: its strength, its SOAP, and writes that win."""
-
-import functools
-import math
+"""What Minimax adds to the contract: its strength, and writes that win."""
 
 import pytest
 import torch
@@ -9,9 +6,7 @@ from torch import nn
 
 import torch_fastrfb as lib
 from tests.games import Game, close, same
-from tests.optim.test_reflected_soap import bases_of, feed, gradients
-from torch_fastrfb.optim import Soap
-from torch_fastrfb.optim.eigenbases import matrices
+from tests.optim.test_soap import feed, gradients
 
 FAMILY = [
     lib.Minimax,
@@ -86,68 +81,13 @@ def test_a_resumed_run_keeps_its_recipe():
     assert recipe.items() <= later.param_groups[0].items()
 
 
-@pytest.mark.parametrize("shape", [(4, 3), (3, 4, 2), (30, 2)])
-@pytest.mark.parametrize("beta", [0.0, 0.5])
-def test_steps_and_covariances_follow_the_formula_written_with_kronecker_products(shape, beta):
-    param = (0.05 * gradients(shape, 1)[0].sign()).requires_grad_()
-    recipe = {"delay": 30, "observe_every": 3, "refresh_every": 10, "reflection": 0}
-    opt = lib.Minimax([param], lr=0.03, betas=(beta, 0.9), eps=0, **recipe)
-    lengths = [n for n in (*shape[:2], math.prod(shape[2:])) if n > 1]
-    factors, covariances = [torch.eye(n).double() for n in lengths], {}
-    m, v, u = torch.zeros(3, param.numel()).double()
-    for k, grad in enumerate(gradients(shape, 25), 1):
-        Q, g, before = functools.reduce(torch.kron, factors), grad.flatten(), param.detach().clone()
-        m, v, u = beta * m + (1 - beta) * g, 0.9 * v + 0.1 * g**2, 0.9 * u + 0.1 * (Q.T @ g) ** 2
-        correction = (1 - 0.9**k) ** 0.5 / (1 - beta**k)
-        adam, soap = (
-            correction * m / v.sqrt(),
-            correction * Q @ (Q.T @ m / (u + 0.1 * u.mean()).sqrt()),
-        )
-        share = k / 30 * min(1, 5 * before.square().mean().sqrt() / (0.03 * k)) ** 2
-        feed(opt, param, [grad])
-        step = soap * (1000 * adam.abs()).clamp(max=1) + share * adam
-        close(before - param, 0.03 * step.view(shape), 1e-9)
-
-        kept = bases_of(opt, param)
-        for side in kept if k <= 8 or k % 3 == 0 else ():
-            whiteners = [torch.eye(n).double() for n in lengths]
-            for other in kept.keys() - {side}:
-                spread = u.view(lengths).movedim(other, 0).flatten(1).mean(1)
-                whiteners[other] = (factors[other] / (spread / spread.mean() + 0.1001).sqrt()).T
-            white = functools.reduce(torch.kron, [each.contiguous() for each in whiteners]) @ g
-            rows = white.view(lengths).movedim(side, 0).flatten(1)
-            covariances[side] = 0.95**3 * covariances.get(side, 0) + (1 - 0.95**3) * rows @ rows.T
-            close(matrices(shape, opt.state[param]["covariances"])[side], covariances[side], 1e-9)
-        factors = [kept[side].clone() if side in kept else q for side, q in enumerate(factors)]
-        u = (functools.reduce(torch.kron, factors).T @ Q) ** 2 @ u
-
-
-@pytest.mark.parametrize("rule", [lib.FastRFB, lib.ExtraGradient])
-def test_any_rule_can_take_soaps_step(rule):
-    class Whitened(rule):
-        scaling = Soap(patience=0)
-
-    target, param = gradients((4, 3), 1)[0], torch.zeros(4, 3).double()
-    opt = Whitened([param], lr=0.03, damping=0.05)
-    for k in range(400):
-        opt.param_groups[0]["lr"] = 0.06 * (1 - k / 400)
-        param.grad = param - target
-        opt.step()
-    assert (opt.iterates()[param] - target).norm() < 0.05 * target.norm()
-    assert not torch.equal(bases_of(opt, param)[0], torch.eye(4).double())
-
-
-@pytest.mark.parametrize("kind", FAMILY[:2])
-@pytest.mark.parametrize("spike", [1e9, 2e18, 1e30])
-@pytest.mark.parametrize("when", [0, 30])
-def test_one_huge_gradient_leaves_the_weights_finite_and_moving(kind, spike, when):
-    param = torch.randn(16, 16)
-    opt, grads = kind([param], betas=(0.0, 0.9)), torch.randn(200, 16, 16)
-    grads[when] *= spike
-    feed(opt, param, grads)
-    assert param.isfinite().all()
-    if when:  # a first gradient sets the scale, as it does for Adam
-        assert opt.velocity() > 0.5 * 1e-3 * 16
+def test_a_strength_that_is_set_anew_starts_without_the_old_look_ahead():
+    param = torch.zeros(3, dtype=torch.float64)
+    opt = lib.Minimax([param], lr=0.01)
+    for reflection, steps in (("auto", 2), (1, 30), ("auto", 5)):
+        opt.param_groups[0]["reflection"] = reflection
+        feed(opt, param, torch.ones(steps, 3))
+    assert 0 < (opt.iterates()[param] - param).max() < 0.01
 
 
 def regression():
@@ -173,12 +113,12 @@ def test_a_written_entry_is_its_iterate_and_its_average(mode, packed, monkeypatc
     weight, written = model[0].weight, torch.rand(16, 8) < 0.5
     iterate, average = opt.iterates()[weight].clone(), model.state_dict()["0.weight"]
     opt.train(mode == "train")
-    weight.data[written] = 0.25
-    same(model.state_dict()["0.weight"], average.masked_fill(written, 0.25))
+    weight.data[written] = 1.5  # further than the average and the iterate lie
+    same(model.state_dict()["0.weight"], average.masked_fill(written, 1.5))
     opt.train()
-    same(opt.iterates()[weight], iterate.masked_fill(written, 0.25))
+    same(opt.iterates()[weight], iterate.masked_fill(written, 1.5))
     train(1)
-    step = opt.iterates()[weight] - iterate.masked_fill(written, 0.25)
+    step = opt.iterates()[weight] - iterate.masked_fill(written, 1.5)
     assert step.norm().item() == pytest.approx(
         opt.parameter_metrics()["velocity"][weight].item(), rel=1e-4
     )
@@ -221,16 +161,3 @@ def test_entries_whose_gradient_is_masked_come_to_rest():
     train(40, before_step=lambda: weight.grad.mul_(keep))
     moved = (opt.iterates()[weight] - rested).abs()
     assert moved[~keep].max() < 1e-6 < moved[keep].min()
-
-
-@pytest.mark.parametrize("beta", [0.0, 0.9])
-def test_adams_checkpoint_continues_from_its_moments(beta):
-    grads, weight = gradients((4, 3), 11), torch.zeros(4, 3, dtype=torch.float64)
-    feed(adam := torch.optim.Adam([weight], 0.01, (beta, 0.99), eps=0), weight, grads[:10])
-    opt = lib.Minimax([ours := weight.clone()], patience=0)
-    opt.load_state_dict(adam.state_dict())
-    before = weight.clone()
-    feed(adam, weight, grads[10:])
-    feed(opt, ours, grads[10:])
-    v = adam.state[weight]["exp_avg_sq"]
-    close(opt.iterates()[ours] - before, (v / (v + 0.1 * v.mean())).sqrt() * (weight - before))

@@ -169,9 +169,9 @@ def test_what_it_cannot_serve_is_refused_with_the_reason(build, reason):
         Reflected(build([matrix()]))
 
 
-def test_it_keeps_four_copies_of_the_weights():
+def test_it_keeps_three_copies_of_the_weights():
     (x := matrix()).grad = matrix()
     opt = Reflected(optim.SGD([x]))
     opt.step(), opt.step()
     own = opt.state[x]["reflection"].values()
-    assert sum(torch.is_tensor(value) and value.shape == x.shape for value in own) == 4
+    assert sum(torch.is_tensor(value) and value.shape == x.shape for value in own) == 3

@@ -86,10 +86,14 @@ def test_the_iterate_and_the_average_follow_the_rule(method, mode):
 
 @pytest.mark.parametrize("write", ["decay", "cast"])
 def test_a_slight_write_changes_almost_nothing(method, write):
+    """Both runs get one's gradients, or a step that is too long would magnify any difference."""
     (x, model, opt), (y, plain, reference) = averaged(method), averaged(method)
     writes = {"decay": lambda: x.data.mul_(1 - 1e-8), "cast": lambda: model.float().double()}
-    advance(x, opt, 10, writes[write]), advance(y, reference, 10)
-    close([x, *lib.averaged_copy(model)], [y, *lib.averaged_copy(plain)], 2e-5)
+    for _ in range(10):
+        advance(y, reference, 1)
+        x.grad = y.grad.clone()
+        opt.step(), writes[write]()
+    close([x, *lib.averaged_copy(model)], [y, *lib.averaged_copy(plain)], 2e-6)
 
 
 @pytest.mark.parametrize("keep", [False, True])

@@ -176,7 +176,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
     def refresh(self) -> None:
         """Do the work that a captured step leaves out. Call it after each replay of a graph.
 
-        Only SOAP has such work: the renewal of its bases, when that is due. It waits for the
+        Only SOAP has such work: the renewal of its directions, when that is due. It waits for the
         device to learn the step count, so it may also be called after every twentieth replay.
         """
         for bucket in self._counted():
@@ -434,6 +434,7 @@ class GameOptimizer(Rule[S, T], Optimizer):
         super().__setstate__(pickling.without_entries(state))
         if not hasattr(self, "_averager"):  # torch also calls this when it loads a state_dict()
             self._start()
+            migrations.on_unpickling(self._rule, self.defaults, self.param_groups, self._states)
             migrations.on_load(self.param_groups, self.state)
             pickling.resume(self._averager, state)
 

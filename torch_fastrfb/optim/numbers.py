@@ -37,9 +37,11 @@ def clip(value: Any, low: Any = -math.inf, high: Any = math.inf) -> Any:
 
 def quotient(a: Any, b: Any, otherwise: Any) -> Any:
     """Return a/b, or ``otherwise`` if that is not finite."""
-    if isinstance(a, Tensor) or isinstance(b, Tensor):
+    if not (isinstance(a, Tensor) or isinstance(b, Tensor)):
+        return a / b if b and math.isfinite(a / b) else otherwise
+    if isinstance(otherwise, Tensor):
         return torch.where((a / b).isfinite(), a / b, otherwise)
-    return a / b if b and math.isfinite(a / b) else otherwise
+    return (a / b).nan_to_num_(otherwise, otherwise, otherwise)  # in fewer launches
 
 
 def finite(value: Any) -> Any:

@@ -9,64 +9,52 @@ from torch_fastrfb.optim.vector import Vector
 
 
 class Stacks:
-    """Sorts some of a list's tensors by shape and layout. Other lists are then stacked alike.
+    """Sorts a list's tensors by shape and layout. Other lists are then stacked alike.
 
     A tensor that has no like is only viewed. So are all under ``torch.compile``.
     """
 
-    def __init__(self, like: Sequence[Tensor], chosen: Sequence[bool]) -> None:
+    def __init__(self, like: Sequence[Tensor]) -> None:
         alike: dict[object, list[int]] = {}
+        compiling = torch.compiler.is_compiling()
         for index, tensor in enumerate(like):
-            if chosen[index]:
-                key = index if torch.compiler.is_compiling() else (tensor.shape, tensor.stride())
-                alike.setdefault(key, []).append(index)
-        self.members = list(alike.values())
+            key = index if compiling else (tensor.shape, tensor.stride())
+            alike.setdefault(key, []).append(index)
+        self.like, self.members = like, list(alike.values())
         """The places in the list that make up each stack."""
+        self._copied = [index for own in self.members if len(own) > 1 for index in own]
 
     def of(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Return the stacks of a list, filled by one launch in all."""
-        stacks = []
-        for members in self.members:
-            first = tensors[members[0]]
-            stacks.append(first[None] if len(members) == 1 else _empty_stack(first, len(members)))
-        rows, originals = self._copies(stacks, tensors)
-        if rows.parts:
-            rows.copy_(originals)
+        firsts = ((tensors[own[0]], len(own)) for own in self.members)
+        stacks = [first.unsqueeze(0) if n == 1 else _empty_stack(first, n) for first, n in firsts]
+        if self._copied:
+            Vector(_copies_in(stacks)).copy_(Vector(list(tensors))._only(self._copied))
         return stacks
 
     def write(self, stacks: Sequence[Tensor], tensors: Sequence[Tensor]) -> None:
         """Carry changes to the stacks of ``tensors`` back into them."""
-        rows, originals = self._copies(stacks, tensors)
-        if rows.parts:
-            originals.copy_(rows)
+        if self._copied:
+            Vector(list(tensors))._only(self._copied).copy_(Vector(_copies_in(stacks)))
 
-    def rows(self, stacks: Sequence[Tensor]) -> dict[int, Tensor]:
-        """Return a view of each stacked tensor, by its place in the list."""
+    def unstacked(self, stacks: Sequence[Tensor]) -> list[Tensor]:
+        """Return the rows of contiguous stacks in the first list's order, shapes and strides.
+
+        Multi-tensor kernels need those to agree.
+        """
         found: dict[int, Tensor] = {}
-        for members, stack in zip(self.members, stacks, strict=True):
-            found.update(zip(members, stack.unbind(), strict=True))
-        return found
-
-    def laid_out(self, stacks: Sequence[Tensor], like: Sequence[Tensor]) -> list[Tensor]:
-        """Give flat rows the shapes and strides of ``like``, as multi-tensor kernels need."""
-        found = []
-        for members, flat in zip(self.members, stacks, strict=True):
-            first = like[members[0]]
-            stack = flat.view(len(members), *first.shape)
+        for own, stack in zip(self.members, stacks, strict=True):
+            first = self.like[own[0]]
+            stack = stack.view(len(own), *first.shape)
             if not first.is_contiguous():
-                stack = _empty_stack(first, len(members)).copy_(stack)
-            found.append(stack)
-        return found
+                stack = _empty_stack(first, len(own)).copy_(stack)
+            found.update(zip(own, stack.unbind(), strict=True))
+        return [found[index] for index in range(len(found))]
 
-    def _copies(self, stacks: Sequence[Tensor], tensors: Sequence[Tensor]) -> tuple[Vector, Vector]:
-        """Return the rows that are no views of their tensors, and those tensors."""
-        rows: list[Tensor] = []
-        originals: list[Tensor] = []
-        for members, stack in zip(self.members, stacks, strict=True):
-            if len(members) > 1:
-                rows += stack.unbind()
-                originals += [tensors[index] for index in members]
-        return Vector(rows), Vector(originals)
+
+def _copies_in(stacks: Sequence[Tensor]) -> list[Tensor]:
+    """Return the rows that are no views of their tensors."""
+    return [row for stack in stacks if len(stack) > 1 for row in stack.unbind()]
 
 
 def _empty_stack(like: Tensor, count: int) -> Tensor:

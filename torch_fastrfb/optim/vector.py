@@ -109,20 +109,10 @@ class Vector:
         """Return a vector in which all of tensor number i is ``values[i]``, to be read only."""
         return Vector(_batched.spread(values, self.parts))
 
-    def _per_entry(self, values: list[Tensor], power: float = 1.0) -> Tensor:
-        """Divide a number for each tensor by a power of its size, and stack the results."""
-        sizes = [max(part.numel(), 1) ** power for part in self.parts]
-        return torch.stack(torch._foreach_div(values, sizes))
-
     def _root_mean_squares(self) -> Tensor:
         """Return that of each tensor."""
-        return self._per_entry(self.norms(), 0.5)
-
-    def _means(self) -> Tensor:
-        """Return each tensor's mean, given that no entry is negative."""
-        if self.parts[0].is_cpu:  # where a sum is quicker and more exact than a norm
-            return torch.stack([part.mean() for part in self.parts])
-        return self._per_entry(list(torch._foreach_norm(self.parts, 1)))
+        roots = [max(part.numel(), 1) ** 0.5 for part in self.parts]
+        return torch.stack(torch._foreach_div(self.norms(), roots))
 
     def _plus(self, other: "Vector", scale: Scalar) -> "Vector":
         """self + scale·other, as a new vector."""
@@ -137,15 +127,15 @@ class Vector:
         torch.mul(other.parts[0], scale, out=self.parts[0])  # one pass, which foreach lacks
         return self
 
-    def _sqrt_(self) -> "Vector":
-        """self ← √self."""
-        torch._foreach_sqrt_(self.parts)
+    def _add_product_(self, a: "Vector", b: "Vector") -> "Vector":
+        """self ← self + a·b, coordinate by coordinate."""
+        torch._foreach_addcmul_(self.parts, a.parts, b.parts)
         return self
 
-    def _size_up_to_one_(self) -> "Vector":
-        """self ← min(|self|, 1)."""
+    def _size_up_to_(self, limit: float) -> "Vector":
+        """self ← min(|self|, limit)."""
         torch._foreach_abs_(self.parts)
-        torch._foreach_clamp_max_(self.parts, 1.0)
+        torch._foreach_clamp_max_(self.parts, limit)
         return self
 
     def _abs_(self) -> "Vector":
@@ -171,6 +161,10 @@ class Vector:
         torch._foreach_clamp_min_(products, 0.0)
         positive = torch._foreach_mul(torch._foreach_norm(products, 1), 2.0)
         return list(torch._foreach_sub(positive, sizes))
+
+    def _only(self, places: list[int]) -> "Vector":
+        """Return the vector of some of these tensors."""
+        return Vector([self.parts[place] for place in places])
 
     def _gather(self, other: "Vector") -> list[Tensor]:
         """Return whole tensors, of which ``other`` holds the same shards as this vector does."""

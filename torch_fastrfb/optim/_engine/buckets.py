@@ -68,6 +68,10 @@ class Layout:
         if not state.get("step"):
             state.clear()
             state.update(step=0, lr=0.0)
+            # torch's load of a full state fails on a number for which this leaves no place.
+            for name in () if moving else self.rule.step_type.carried:
+                if name in always_stored(self.rule):
+                    state[name] = 0.0
         if driver.working_dtype(param) != param.dtype and "master" not in state:
             state["master"] = param.to(driver.working_dtype(param))
         for name, key in self.keys.items():

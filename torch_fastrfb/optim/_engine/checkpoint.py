@@ -109,6 +109,8 @@ def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[
         raise ValueError(f"a parameter's state lacks {sorted(missing)}")
     scalars = [layout.keys[name] for name in layout.scalars]
     state: dict[str, Any] = {"step": int(saved["step"]), "lr": float(saved["lr"])}
+    saved = dict(saved)
+    migrations.compact(saved, layout.group)
     for name, value in saved.items():
         if name in state or not isinstance(value, Tensor):
             state.setdefault(name, value)
@@ -116,7 +118,7 @@ def _decode_state(layout: Layout, param: Tensor, saved: dict[str, Any]) -> dict[
         if name == GRADIENT_NORM or keys.is_buffer(name):
             state[name] = value.detach().to(param.device, copy=True)
             continue
-        shape, field = param.shape, layout.fields.get(name)
+        shape, field = param.shape, layout.rule.scaling.state_type.declared.get(name)
         if field is not None and field.source:
             shape = _derived_shape(field, shape)
         if name not in scalars and value.shape != shape:

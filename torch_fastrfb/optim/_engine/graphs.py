@@ -29,7 +29,7 @@ from torch_fastrfb.prox.base import Scalar, as_prox, reads_values, uploaded
 
 WARM_UP = "run one iteration outside the capture first"
 _OVERDUE = 200
-"""SOAP's bases count as forgotten when their renewal is late by so many steps."""
+"""SOAP's directions count as forgotten when their renewal is late by so many steps."""
 
 
 # Refusing what a replay would get wrong
@@ -67,8 +67,8 @@ def warn_if_not_refreshed(bucket: Bucket) -> None:
     done = state[REFRESHED]
     if bucket.rule.scaling._refresh_due(bucket.group, done, state["step"] - _OVERDUE):
         warnings.warn(
-            f"{bucket.rule.__name__}'s bases are {state['step'] - done} steps old, since a graph "
-            "does not renew them; call opt.refresh() after each replay",
+            f"{bucket.rule.__name__}'s directions are {state['step'] - done} steps old, since a "
+            "graph does not renew them; call opt.refresh() after each replay",
             stacklevel=2,
         )
 

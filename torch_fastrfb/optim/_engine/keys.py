@@ -5,10 +5,11 @@ the gradient. A *buffer* has the shape of its parameter, and is float32 or float
 
 ``torch.distributed.checkpoint`` loads the keys of an optimizer that has taken one step at lr = 0,
 and fails on any that the checkpoint lacks. So a key that an earlier format lacks must be
-*optional*: absent until a real step, and harmless to lose.
+*optional*: absent until a real step, and harmless to lose. SOAP's keys of format 6 are not, since
+an exact resume needs them: its earlier distributed checkpoints are loaded as a whole state.
 """
 
-FORMAT = 5
+FORMAT = 6
 """The version of all that is listed here; see ``migrations``."""
 
 OF_A_GROUP = {
@@ -52,20 +53,18 @@ OF_THE_RULES = {
     "pending": "FBF: the first half's r",
     "anchor": "the point that an anchored method is pulled towards",
     "back": "GoldenRatio: from z to the mean of its past",
-    "trail": "the look-ahead: the fading sum of z's recent steps",
 }
 
 OF_THE_SCALINGS = {
     "exp_avg": "Adam's mean of the gradients",
     "exp_avg_sq": "Adam's mean of their squares",
-    "bases": "SOAP: the eigenbasis of each side of the weight, laid end to end",
-    "covariances": "SOAP: the gradients' covariance on each side, likewise",
-    "rotated_avg": "SOAP: exp_avg in those bases",
-    "rotated_sq": "SOAP: the mean square of the gradients in those bases",
+    "directions": "SOAP: the leading directions of the weight's rows, above those of its columns",
+    "sketches": "SOAP: the steps' covariance on each side, times those directions",
+    "traces": "SOAP: the traces of those two covariances",
 }
 
 OF_THE_TUNERS = {
-    "strength": "the look-ahead's strength, if the player sets it",
+    "strength": "the strength with which the offset was made, if the player sets it",
     "age": "restarts: the steps since the last one",
     "opening": "restarts: the residual at the last one",
     "latest": "restarts: the residual at the last step. The step search squares both",
@@ -107,7 +106,7 @@ OF_THE_AVERAGE = {
 NEVER_STORED = {
     "tally": "under capturable=True, step, lr and reach in one tensor on the device",
     "cohort": "the same object for parameters whose tallies are known to be equal",
-    "refreshed": "the step up to which SOAP's bases have been renewed",
+    "refreshed": "the step up to which SOAP's directions have been renewed",
 }
 
 OPTIONAL = ("resolved", "left", "resting", "correction")

@@ -7,15 +7,21 @@
   ``keys.MEANT_IF_ABSENT``, and a buffer that is lacking is created by the next step.
 - Up to format 4, ``FastRFB`` without lr searched for its steps by another rule. Such a state keeps
   its iterate and its step, and the next step begins an opening.
+- Up to format 5, SOAP kept whole covariances and eigenbases, from which its directions are found.
+  The look-ahead kept its trail apart, which the offset holds too.
 """
 
+import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from torch_fastrfb._precision import full_precision
+from torch_fastrfb.optim import directions
 from torch_fastrfb.optim._engine import driver, iterates
 from torch_fastrfb.optim._engine.buckets import Bucket, Group, States, started
-from torch_fastrfb.optim._engine.keys import FORMAT
+from torch_fastrfb.optim._engine.keys import FORMAT, MEANT_IF_ABSENT
 from torch_fastrfb.optim.methods.step_rule import Scalars
 from torch_fastrfb.optim.rule import Rule
 from torch_fastrfb.optim.vector import Vector
@@ -33,6 +39,17 @@ def completed(saved: Group, live: Group) -> Group:
     if saved.get("prox") is not None:
         kept["feasible"] = False
     return kept | saved
+
+
+def on_unpickling(rule: type[Rule], defaults: Group, groups: list[Group], states: States) -> None:
+    """Do for a pickled optimizer what loading a ``state_dict()`` does before :func:`on_load`."""
+    for name, value in rule.scaling.options().items():
+        for options in (defaults, *groups):
+            if name not in MEANT_IF_ABSENT:
+                options.setdefault(name, value)
+    for group in groups:
+        for state in filter(None, map(states.get, group["params"])):
+            compact(state, group)
 
 
 def on_load(groups: list[Group], states: States) -> None:
@@ -54,6 +71,75 @@ def _reopen_search(state: dict[str, Any], has_prox: bool) -> None:
     for name, field in Scalars.declared.items():
         if name not in ("step", "age", "correction"):  # these still describe the last step
             state[field.key or name] = torch.full_like(state["share"], field.initial)
+
+
+def compact(state: dict[str, Any], group: Group) -> None:
+    """Replace the buffers that format 6 does without, in one parameter's state."""
+    for key in ("trail", "bases", "rotated_avg"):
+        state.pop(key, None)
+    covariances, variances = (state.pop(key, None) for key in ("covariances", "rotated_sq"))
+    if covariances is None:
+        return
+    with torch.inference_mode(False), full_precision():
+        shape, share = state["exp_avg_sq"].shape, _shortfall(variances, group["damping"]) ** 2
+        state["exp_avg_sq"] = state["exp_avg_sq"] / share
+        if group["whiten"]:
+            beta = group["betas"][0]
+            trace = share * math.prod(shape) * (1 - beta) / (1 + beta)  # ‖X‖², were it all noise
+            state.update(_sketched(shape, covariances, trace, group["damping"]))
+
+
+def _shortfall(variances: Tensor, damping: float) -> float:
+    """Return the length of format 5's step as a share of Adam's, which today's step has.
+
+    A longer step would jolt a run. So its second moment is raised to make up for this share, and
+    the step then grows to its new length as that moment fades.
+    """
+    squared = (variances / (variances + damping * variances.mean())).mean()
+    return float(squared.sqrt()) if squared > 0 else 1.0
+
+
+def _sketched(
+    shape: torch.Size, covariances: Tensor, trace: float, damping: float
+) -> dict[str, Tensor]:
+    """Return the directions, the sketches and the traces that stand for whole covariances."""
+    own = directions.first_directions(covariances.new_empty(shape))
+    sketches, traces = torch.zeros_like(own), own.new_full((2,), trace)
+    if own.numel():
+        rows, *others = _correlations(shape, covariances)
+        for _ in range(4):
+            left, right = own.split_with_sizes(directions.sides(shape))
+            images = _times([rows], left) / len(left), _times(others, right) / len(right)
+            sketches = trace * torch.cat(images)
+            directions.renew(shape, own[None], sketches[None], traces[None], damping)
+    return {"directions": own, "sketches": sketches, "traces": traces}
+
+
+def _correlations(shape: torch.Size, covariances: Tensor) -> list[Tensor | int]:
+    """Return the correlations of a weight's outputs, inputs and kernel, or else their lengths.
+
+    Format 5 laid their covariances end to end, leaving out the long sides. Adam's step has about
+    the correlations of the gradient, and no variance of its own to speak of.
+    """
+    found: list[Tensor | int] = []
+    for n in (n for n in (*shape[:2], math.prod(shape[2:])) if n > 1):
+        if n > 2048 or n * n > 4 * math.prod(shape):
+            found.append(n)
+            continue
+        own, covariances = covariances[: n * n].view(n, n), covariances[n * n :]
+        deviations = own.diagonal().sqrt()
+        found.append((own / deviations / deviations[:, None]).nan_to_num(0.0, 0.0, 0.0))
+    return found
+
+
+def _times(factors: list[Tensor | int], columns: Tensor) -> Tensor:
+    """Multiply by the Kronecker product of some matrices, in which a length is an identity."""
+    lengths = [factor if isinstance(factor, int) else len(factor) for factor in factors]
+    product = columns.reshape(*lengths, -1)
+    for dim, factor in enumerate(factors):
+        if isinstance(factor, Tensor):
+            product = torch.tensordot(factor, product, ([1], [dim])).movedim(0, dim)
+    return product.reshape(columns.shape)
 
 
 def continues_adam(rule: type[Rule], stored: dict[str, Any]) -> bool:

@@ -141,6 +141,9 @@ class Shards(Vector):
         super().__init__(list(map(local, tensors, params)))
         self.params = params
 
+    def _only(self, places: list[int]) -> Vector:
+        return Shards(super()._only(places).parts, [self.params[place] for place in places])
+
     def _gather(self, other: Vector) -> list[Tensor]:
         return [full(each) for each in map(join, other.parts, self.params)]
 

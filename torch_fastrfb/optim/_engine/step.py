@@ -103,6 +103,8 @@ def _prepare(layout: Layout, lr: Scalar, states: States) -> _Move:
         state = states[param]
         if not (state.get("step") and state.keys() >= needed):
             layout.complete(param, state, moving)
+        if "strength" not in needed:  # it no longer says how long the offset is
+            state.pop("strength", None)
         if "excess" in state and "excess" not in needed:  # feasible was turned off
             excess = state.pop("excess")
             for moved in filter(torch.is_tensor, (param, state.get("left"))):
@@ -241,8 +243,8 @@ class _Block(driver.Block):
             self.follow_lr()
         bucket, run = self.bucket, fused.advance if self.fused else driver.advance
         whole = self.w, self.gradient(), self.s
-        tiled = self.rule.elementwise and self.proxes is None and not self.fused
         exact = bucket.layout.has_matrices or self.proxes is not None
+        tiled = self.rule.elementwise and not (exact or self.fused)
         with full_precision() if exact else nullcontext():
             for w, grad, s in pieces(*whole) if tiled else [whole]:
                 run(self.rule, w, grad, s, self.t, self.proxes, self.plan)
@@ -268,7 +270,7 @@ class _Block(driver.Block):
 
 @torch.no_grad()
 def refresh_if_due(bucket: Bucket) -> None:
-    """Do a scaling's occasional work, such as SOAP's new bases, if it has fallen due."""
+    """Do a scaling's occasional work, such as SOAP's new directions, if it has fallen due."""
     state, scaling = bucket.states[0], bucket.rule.scaling
     count = state["step"]
     if scaling._refresh_due(bucket.group, state.get(REFRESHED, count - 1), count):

@@ -17,21 +17,13 @@ from torch_fastrfb.prox.base import Prox, Scalar
 
 STRENGTH = {"reflection_rate": 0.02, "max_reflection": 2.0}
 """How a strength sets itself, unless a group says otherwise."""
-
-
-def _keeps_its_trail(options: Options) -> bool:
-    """Whether the trail needs a buffer.
-
-    A group leaves out a strength of 1, at which the offset gives the trail. At 0 it is unused.
-    """
-    return options.get("reflection", 0) != 0
+SHUT = 1e-3
+"""The least strength that a player sets itself. At 0 the offset would no longer hold the trail."""
 
 
 class ReflectedState(State):
     offset: Vector = zeros()
     r: Vector = zeros()
-    trail: Vector = zeros(when=_keeps_its_trail)
-    """The iterate's recent steps, summed with fading weights. It is e in the formulas."""
 
 
 class ReflectedStep(Step):
@@ -43,10 +35,8 @@ class ReflectedStep(Step):
     """The reach of the step before this one."""
     strength: Scalar
     """How far along the trail the gradient is taken: a in the formulas."""
-    keeps_trail: bool
-    """Whether the trail has a buffer of its own."""
-    off: bool
-    """Whether the strength is fixed at 0."""
+    last_strength: Scalar
+    """That with which the offset was made."""
     reflection_rate: Scalar
     max_reflection: Scalar
 
@@ -59,7 +49,7 @@ class StrengthState(ReflectedState):
 class SelfSetStrength(Tuner[StrengthState, ReflectedStep]):
     """Lets each player look further ahead for as long as that lowers its loss::
 
-        a⁺ = clip(a + reflection_rate·cos(−F(w), u), 0, max_reflection)
+        a⁺ = clip(a + reflection_rate·cos(−F(w), u), 0.001, max_reflection)
 
     u is the direction of the look-ahead, so ⟨F(w), u⟩ is the derivative of the player's loss in the
     strength a. Whatever part of F a constraint blocks is left out.
@@ -76,19 +66,20 @@ class SelfSetStrength(Tuner[StrengthState, ReflectedStep]):
         scaling: Scaling,
         proxes: Sequence[Prox] | None,
     ) -> list[Question]:
-        u = s.trail._plus(s.r, -t.previous_reach)
         if proxes is not None and not t.first:
             grad = scaling._unblocked(w, grad, s, t, proxes).mul_(t.sign)
-        return [(grad, u), (grad, grad), (u, u)]
+        return [(grad, s.offset), (grad, grad), (s.offset, s.offset)]  # the offset is a·u
 
     def tune(self, players: list[Player[StrengthState, ReflectedStep]]) -> None:
         for player in players:
             s, t, (slope, gradient, heading) = player.s, player.t, player.measured
             cosine = numbers.quotient(-t.sign * slope, (gradient * heading) ** 0.5, 0.0)
-            s.strength = numbers.clip(s.strength + t.reflection_rate * cosine, 0, t.max_reflection)
+            player.orders["last_strength"] = 1 * s.strength  # a copy: the state's is overwritten
+            wanted = s.strength + t.reflection_rate * cosine
+            s.strength = numbers.clip(wanted, SHUT, t.max_reflection)
 
     def settings(self, s: StrengthState) -> dict[str, Scalar]:
-        return {"strength": s.strength}
+        return {"strength": numbers.read(s.strength)}
 
     def report(self, s: StrengthState, t: ReflectedStep) -> dict[str, Tensor]:
         return {"reflection": s.strength.clone()}
@@ -126,15 +117,10 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
         w.sub_(s.offset)  # z
         if not t.first:
             J._confine(w)  # the jump back after a write is no motion, and would feed on itself
-        apart = t.keeps_trail
-        e = s.trail if apart else s.offset.add_(s.r, t.previous_reach)  # since r is z⁻ − z
+        s.offset.add_(s.r, t.last_strength * t.previous_reach)  # a⁻·e, since r is z⁻ − z
         J.descend(w, g, s.r)  # z⁺ = J(z − γd) and r = z − z⁺
-        if apart:
-            s.offset.copy_(e.sub_(s.r).mul_(t.memory)).sub_(s.r, t.reach)  # e⁺, and then u⁺
-        else:
-            e.mul_(t.memory).sub_(s.r, t.memory + t.reach)  # u⁺ in one go
-        if apart or t.off:
-            s.offset.mul_(t.strength)
+        s.offset.mul_(t.memory * numbers.quotient(t.strength, t.last_strength, 0.0))
+        s.offset.add_(s.r, t.strength * -(t.memory + t.reach))  # a·u⁺
         w.add_(s.offset)  # w⁺
 
     @classmethod
@@ -166,13 +152,13 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
     def settings(cls, options: Options, count: Scalar) -> dict[str, Any]:
         horizon = numbers.clip(1 + count / cls._ramp, high=float(options["horizon"]))
         strength = options.get("reflection", 1)
+        fixed = None if strength == "auto" else float(strength)
         return {
             "memory": 1 - 1 / horizon,
             "reach": cls._reach(options, count),
             "previous_reach": cls._reach(options, numbers.clip(count - 1, low=1.0)),
-            "strength": None if strength == "auto" else float(strength),
-            "keeps_trail": _keeps_its_trail(options),
-            "off": strength == 0,
+            "strength": fixed,
+            "last_strength": fixed,
             **{name: float(options.get(name, default)) for name, default in STRENGTH.items()},
         }
 

@@ -21,7 +21,7 @@ from torch_fastrfb.prox.base import Scalar
 
 
 @register
-class Minimax(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
+class Minimax(Reflection, GameOptimizer[ReflectedState, ReflectedStep], elementwise=True):
     """Adam's replacement for GANs and other games. It looks ahead only where that pays.
 
     The iterate takes the step of :class:`~torch_fastrfb.optim.Soap`. Each gradient is taken some
@@ -42,7 +42,8 @@ class Minimax(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
         reflection: the strength of the look-ahead: ``"auto"``, or a number, of which 0 is off.
         horizon, reflection_rate, max_reflection: see :class:`Reflection`.
         **common: ``prox``, ``maximize`` and the rest of :class:`GameOptimizer`, and the options of
-            :class:`~torch_fastrfb.optim.Soap`.
+            :class:`~torch_fastrfb.optim.Soap`. Of those, ``whiten=False`` gives Adam's cheaper step
+            in place of SOAP's.
 
     Example:
         >>> G = torch.nn.Linear(2, 3)
@@ -54,7 +55,7 @@ class Minimax(Reflection, GameOptimizer[ReflectedState, ReflectedStep]):
 
     scaling = Soap()
     _continues_adam = True
-    _always_stored = ("reflection", "feasible", "left")
+    _always_stored = ("reflection", "feasible", "left", "reach")
 
     def __init__(
         self,

@@ -2,17 +2,15 @@
 
 from torch_fastrfb.optim.methods.reflected_adam import ReflectedAdam
 from torch_fastrfb.optim.registry import register
-from torch_fastrfb.optim.whitening import FirstSoap
+from torch_fastrfb.optim.whitening import Soap
 
 
 @register
 class ReflectedSOAP(ReflectedAdam):
     """:class:`Reflection` of SOAP's step, with the arguments of :class:`ReflectedAdam`.
 
-    Each weight's step is evened out in the eigenbases of its gradients, which are kept in float32
-    or better and refreshed every 20 steps. A side gets a basis only if it is at most 2,048 long
-    and the basis has at most four times the weight's entries, so the long side of an embedding
-    has none. The reflection grows slowly, since it slows the start of a run.
+    The step is that of :class:`~torch_fastrfb.optim.Soap`, whose options it takes too. The
+    reflection grows slowly, since it slows the start of a run.
 
     It also loads the checkpoints of torch's Adam and AdamW.
 
@@ -24,5 +22,6 @@ class ReflectedSOAP(ReflectedAdam):
         >>> generator_to_use = averaged_copy(G)
     """
 
-    scaling = FirstSoap()
+    scaling = Soap()
     _ramp = 75
+    _always_stored = ("reach",)
