@@ -35,6 +35,7 @@ CHECKS = {
         lambda w: w["plain"] < 0.7 and abs(w["constrained"] - 0.9) < 0.01,
     ),
     "adversarial_autoencoder": ({"steps": 200}, lambda errors: errors[0] < 0.7 * errors[1]),
+    "fine_tune": ({"steps": 25, "network": "test_resnet", "pretrained": False}, lambda r: r > 0.5),
     "self_play": ({}, lambda gaps: gaps["Minimax"] < 0.7 * gaps["Adam"]),
     "lightning_transport": ({"steps": 300}, lambda unexplained: unexplained < 0.02),
     "papers_problem": ({"n": 10}, lambda x: (x - torch.arange(-4, 6)).abs().max() < 0.01),
