@@ -238,10 +238,12 @@ def test_the_summary_is_a_geometric_mean_against_each_tasks_better_rival(capsys)
 def test_the_summary_has_means_of_the_held_out_tasks_and_without_the_gaussian(capsys):
     errors = dict.fromkeys(contest.tasks.TASKS, 1) | {"ring": 2**11, "gaussian": 0.001}
     errors |= {"blotto": 2, "instruments": 32, "super-resolution": 1}
+    errors |= {"inpainting": 1, "distillation": 9}
     for task, error in errors.items():
         finished(f"runs/tuned-{task}", task, {"Adam": 1, "ExtraAdam": error})
     out = summary(capsys)
-    assert f"| core, but gaussian | {exactly(2)} | | held out | {exactly(4)} |" in out
+    for group, share in {"core, but gaussian": 2, "once held out": 4, "held out": 3}.items():
+        assert f"| {group} | {exactly(share)} |" in out
 
 
 def test_the_summary_finds_a_run_in_the_default_folder(parabolas, capsys):

@@ -27,6 +27,7 @@ BENCHMARKS = {
     "auto": "benchmarks.ours.automatic:automatic",
     "convex": "benchmarks.ours.convex.contest:convex",
     "tuned": "benchmarks.ours.tuned.contest:tuned",
+    "fine-tuning": "benchmarks.ours.tuned.fine_tuning:fine_tuning",
     "tuned-summary": "benchmarks.ours.tuned.summary:summary",
     "pictures": "benchmarks.ours.pictures:pictures",
     "advice": "benchmarks.ours.advice.contest:advice",

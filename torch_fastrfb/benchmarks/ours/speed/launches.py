@@ -7,7 +7,7 @@ from unittest import mock
 
 import torch
 
-from torch_fastrfb import FastRFB, Minimax, ReflectedAdam, ReflectedSOAP, _graphs
+from torch_fastrfb import FastRFB, Minimax, ReflectedAdam, _graphs
 from torch_fastrfb.benchmarks.harness.launches import Launches, Syncs
 from torch_fastrfb.benchmarks.harness.run import Run
 from torch_fastrfb.benchmarks.ours.speed.shapes import stylegan2
@@ -19,8 +19,8 @@ OPTIMIZERS: dict[str, Callable[..., Any]] = {
     "FastRFB": functools.partial(FastRFB, lr=1e-3),
     "ReflectedAdam": functools.partial(ReflectedAdam, reflection=1),
     "ReflectedAdam, capturable": functools.partial(ReflectedAdam, reflection=1, capturable=True),
-    "ReflectedSOAP": functools.partial(ReflectedSOAP, reflection=1),
     "Minimax": Minimax,
+    "Minimax, whiten=False": functools.partial(Minimax, whiten=False),
 }
 _KINDS = ("float32", "channels_last", "channels_last, bf16")
 _WORK = ("tables, EG", "tables, FastRFB-10", "solve, fast_rfb", "solve, auto")
@@ -48,7 +48,7 @@ def launches(run: Run) -> None:
 
 
 def step_launches(device: str, name: str, kind: str) -> int:
-    """Count the launches of one step on meta tensors. It records no metrics and renews no bases."""
+    """Count the launches of one step on meta tensors. It renews no directions."""
     dtype = torch.bfloat16 if "bf16" in kind else torch.float32
     params = [torch.empty(shape, device="meta", dtype=dtype) for shape in stylegan2()]
     if "channels_last" in kind:

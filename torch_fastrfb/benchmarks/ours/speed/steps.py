@@ -4,7 +4,7 @@ import functools
 import logging
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -22,7 +22,6 @@ from torch_fastrfb import (
     Minimax,
     Reflected,
     ReflectedAdam,
-    ReflectedSOAP,
     paired_groups,
 )
 from torch_fastrfb.benchmarks.harness.run import Run
@@ -35,7 +34,7 @@ from torch_fastrfb.vision import Discriminator, Generator
 Build = Callable[[list[Tensor]], Optimizer]
 # The published figures are those of a fixed reflection.
 _reflected_adam = functools.partial(ReflectedAdam, reflection=1)
-_reflected_soap = functools.partial(ReflectedSOAP, reflection=1)
+_unwhitened = functools.partial(Minimax, whiten=False)
 _UNFUSED: dict[str, Build] = {
     "Adam": Adam,
     "Adam, foreach": functools.partial(Adam, foreach=True),
@@ -48,18 +47,27 @@ _UNFUSED: dict[str, Build] = {
     "ReflectedAdam, attached": lambda params: _reflected_adam(params).attach(
         nn.ParameterList(params)
     ),
-    "ReflectedSOAP": _reflected_soap,
     "Minimax": Minimax,
+    "Minimax, whiten=False": _unwhitened,
     "Reflected(Adam)": lambda params: Reflected(Adam(params), reflection=1),
     "ExtraAdam": ExtraAdam,
     "Cooper's ExtraAdam": lambda params: peer("cooper").optim.ExtraAdam(params),
 }
 _FUSED: dict[str, Build] = {
     f"{name}, fused": functools.partial(_UNFUSED[name], fused=True)  # type: ignore[call-arg]
-    for name in ("Adam", "FastRFB", "FastRFBAdam", "FastRFBAdam, β₁ = 0.5", "ReflectedAdam")
+    for name in (
+        *("Adam", "FastRFB", "FastRFBAdam", "FastRFBAdam, β₁ = 0.5", "ReflectedAdam"),
+        "Minimax, whiten=False",
+    )
 }
 _AROUND_FUSED: dict[str, Build] = {
     "Reflected(Adam, fused)": lambda params: Reflected(Adam(params, fused=True), reflection=1)
+}
+_LAYERS = {
+    "a 2048×2048 layer": [(2048, 2048)],
+    "a 1024×8192 layer": [(1024, 8192)],
+    "a 50,000×256 embedding": [(50_000, 256)],
+    "48 adapters of rank 8 on 1024×1024": [(8, 1024), (1024, 8)] * 48,
 }
 _RIVAL = "Adam, with a moving average"
 
@@ -84,9 +92,15 @@ def step_speed(run: Run, rounds: int = 60) -> None:
             rows.append((name, f"{1e3 * time:.2f}", ratio, *memory, first))
         header = ("optimizer", "ms per gradient", "ratio", "state", "peak", "compile, s")
         run.table(f"{model}: {cell['size']:,} parameters, memory in copies of them", header, rows)
-    (times,) = run.map(whitened_steps, [{"rounds": max(rounds // 10, 1)}])
-    rows = [(n, f"{1e3 * t:.0f}", f"{t / times['ReflectedSOAP']:.2f}") for n, t in times.items()]
-    run.table("A step on that DCGAN, renewals included", ("optimizer", "ms", "ratio"), rows)
+    rows = []
+    for model in ("DCGAN", *_LAYERS):
+        (cell,) = run.map(renewed_steps, [{"model": model, "rounds": max(rounds // 10, 1)}])
+        plain, foreach, *ours = cell["seconds"].values()
+        adam = min(plain, foreach)
+        ratios = (f"{time / adam:.1f}" for time in ours)
+        rows.append((model, f"{1e3 * adam:.1f}", *ratios, f"{cell['state']:.2f}"))
+    columns = ("weights", "Adam, ms", "Minimax", "with whiten=False", "Minimax's state")
+    run.table("A step as a multiple of Adam's, renewals included", columns, rows)
     (times,) = run.map(training, [{"rounds": max(rounds // 10, 1)}])
     rows = [(name, f"{1e3 * t:.0f}", f"{t / times[_RIVAL]:.2f}") for name, t in times.items()]
     run.table("Training that DCGAN, with batches of 64", ("optimizers", "ms", "ratio"), rows)
@@ -117,11 +131,15 @@ def _dcgan(device: str) -> tuple[torch.nn.Module, torch.nn.Module]:
     return Generator(64, 3, 64, 100).to(device), Discriminator(64, 3, 64).to(device)
 
 
+def _shapes(model: str) -> Sequence[Sequence[int]]:
+    if model == "DCGAN":
+        return [p.shape for network in _dcgan("meta") for p in network.parameters()]
+    return [(32, 32), (32,)] * 100 if model == "200 small tensors" else _LAYERS[model]
+
+
 def steps(device: str, model: str, rounds: int) -> dict[str, Any]:
     """Measure each optimizer's time for a gradient, its first steps, and its memory."""
-    shapes = [(32, 32), (32,)] * 100
-    if model == "DCGAN":
-        shapes = [p.shape for network in _dcgan("meta") for p in network.parameters()]
+    shapes = _shapes(model)
     size = sum(torch.Size(shape).numel() for shape in shapes)
     actions, first, memory = {}, {}, {}
     for name, build in (_UNFUSED | (_FUSED | _AROUND_FUSED if model == "DCGAN" else {})).items():
@@ -137,24 +155,28 @@ def steps(device: str, model: str, rounds: int) -> dict[str, Any]:
     return {"size": size, "seconds": times, "first": first, "memory": memory}
 
 
-def whitened_steps(device: str, rounds: int) -> dict[str, float]:
-    """Time a step of the optimizers built on SOAP, whose eigenbases are renewed every 20 steps.
+def renewed_steps(device: str, model: str, rounds: int) -> dict[str, Any]:
+    """Time a step of Adam and of Minimax, and measure Minimax's state in copies of the weights.
 
-    Each timing covers 20 steps on the DCGAN's tensors, and so includes one renewal.
+    Each timing covers 20 steps, and so includes one renewal of Minimax's directions.
     """
-    shapes = [p.shape for network in _dcgan("meta") for p in network.parameters()]
-
-    def twenty(kind: Build) -> Callable[[], Any]:
-        params: list[Tensor] = [nn.Parameter(torch.randn(shape, device=device)) for shape in shapes]
+    opts = {}
+    for name in ("Adam", "Adam, foreach", "Minimax", "Minimax, whiten=False"):
+        params: list[Tensor] = [torch.randn(shape, device=device) for shape in _shapes(model)]
         for param in params:
             param.grad = torch.randn_like(param)
-        opt = kind(params)
-        for _ in range(8):  # past the first steps, in which SOAP renews its bases more often
-            opt.step()
-        return lambda: [opt.step() for _ in range(20)]
+        opts[name] = _UNFUSED[name](params)
+        _repeat(opts[name], 8)  # past the first steps, in which they are renewed more often
+    actions = {name: functools.partial(_repeat, opt, 20) for name, opt in opts.items()}
+    return {
+        "seconds": {name: t / 20 for name, t in interleaved(actions, rounds, device).items()},
+        "state": _bytes(opts["Minimax"].state) / sum(param.nbytes for param in params),
+    }
 
-    actions = {name: twenty(_UNFUSED[name]) for name in ("ReflectedSOAP", "Minimax")}
-    return {name: time / 20 for name, time in interleaved(actions, rounds, device).items()}
+
+def _repeat(opt: Optimizer, steps: int) -> None:
+    for _ in range(steps):
+        opt.step()
 
 
 def _bytes(state: object) -> int:
@@ -172,7 +194,7 @@ def _two_gradients(opt: Optimizer) -> None:
 def training(device: str, rounds: int, late: int = 10_000) -> dict[str, float]:
     """Time a whole training iteration of the DCGAN, with an average that is ``late`` steps old.
 
-    Each timing covers 20 iterations, since SOAP renews its bases that often.
+    Each timing covers 20 iterations, since Minimax renews its directions that often.
     """
     batch = torch.randn(64, 3, 64, 64, device=device), torch.randn(64, 100, device=device)
 
@@ -185,7 +207,7 @@ def training(device: str, rounds: int, late: int = 10_000) -> dict[str, float]:
             average = AveragedModel(generator, multi_avg_fn=get_ema_multi_avg_fn())
             g_opt.register_step_post_hook(lambda *_: average.update_parameters(generator))
         iteration = alternating(*players, g_opt, d_opt)
-        for _ in range(8):  # past the first steps, in which SOAP renews its bases more often
+        for _ in range(8):  # past the first steps, in which it renews them more often
             iteration(*batch)
         for state in g_opt.state.values():
             if CLOCK in state:
@@ -194,9 +216,8 @@ def training(device: str, rounds: int, late: int = 10_000) -> dict[str, float]:
 
     kinds: dict[str, Callable[..., Optimizer]] = {
         _RIVAL: dcgan_adam,
-        "ReflectedAdam, attached": _reflected_adam,
-        "ReflectedSOAP, attached": _reflected_soap,
         "Minimax, attached": Minimax,
+        "Minimax, whiten=False, attached": _unwhitened,
     }
     times = interleaved({name: twenty(kind) for name, kind in kinds.items()}, rounds, device)
     return {name: time / 20 for name, time in times.items()}

@@ -11,11 +11,10 @@ import torch
 
 from torch_fastrfb._checks import canonical, count
 from torch_fastrfb.benchmarks.harness.run import Run
-from torch_fastrfb.benchmarks.ours.tuned import games, gans, held_out, report, tasks
+from torch_fastrfb.benchmarks.ours.tuned import games, gans, held_out, pretrained, report, tasks
 from torch_fastrfb.benchmarks.ours.tuned.base import Recipe, Task
 from torch_fastrfb.benchmarks.ours.tuned.methods import (
     ADAM,
-    ADAM_DOUBLED,
     ADAM_REMEDY,
     ADAM_UNTUNED,
     METHODS,
@@ -27,23 +26,25 @@ from torch_fastrfb.benchmarks.ours.tuned.methods import (
     MINIMAX_UNTUNED,
     REFLECTED_ADAM,
     REFLECTED_SOAP,
-    REFLECTED_SOAP_IN_TIME,
-    REFLECTED_SOAP_UNTUNED,
     SOAP,
+    UNWHITENED,
 )
 from torch_fastrfb.benchmarks.ours.tuned.runner import Script
 from torch_fastrfb.benchmarks.ours.tuned.search import BETAS, Errors, Search
 from torch_fastrfb.benchmarks.ours.tuned.training import SAVED, seconds, train
 
 TASKS = tasks.TASKS | games.GAMES | held_out.HELD_OUT | held_out.UNSEEN | gans.OWN_SIZE
+TASKS |= pretrained.PRETRAINED_TASKS
 _WITH_A_REMEDY = {ADAM_REMEDY: ADAM, MINIMAX_REMEDY: MINIMAX}
 _ROWS = (*METHODS, *_WITH_A_REMEDY, MINIMAX_UNTUNED, MINIMAX_IN_TIME)
 """The rows that can be asked for. Some of them bring their controls along."""
-_UNTUNED = {ADAM: ADAM_UNTUNED, REFLECTED_SOAP: REFLECTED_SOAP_UNTUNED}
 _STARTS_FROM = {REFLECTED_ADAM: ADAM, SOAP: REFLECTED_SOAP}
 """These methods start from another one's best recipe, and tune only lr and the betas anew."""
 SHARES = (0.003, 0.01, 0.03, 0.1, 0.3)
 """The lengths of the fixed averages, as shares of a run."""
+_RIVAL_SHARES = SHARES[2:]
+"""The fixed averages with which Minimax's own is compared."""
+_UNTUNED_SEEDS = 3
 WARM_UP = 100
 _FIRST_REPORT_SEED = 100
 
@@ -64,11 +65,11 @@ def tuned(
         task: a core task (dcgan, plain, hinge, r1, ring, gaussian, constrained, translation,
             wgan-gp, autoencoder, adaptation, residual), a game (self-play, leduc, transport,
             perturbations, blotto, instruments), super-resolution, inpainting, distillation,
-            fashion-mnist or digits.
-        methods: the rows. By default they are Adam, Minimax, Minimax-off, Minimax-on and
-            Minimax-equal-time; on a core task also ReflectedSOAP, ReflectedAdam and SOAP; and on
-            a game also Adam-remedy, Minimax-remedy, FastRFBAdam and OptimisticAdam. The others are
-            ExtraAdam, Lookahead-minmax and Minimax-untuned.
+            fine-tuning, fashion-mnist or digits.
+        methods: the rows. By default they are Adam, Minimax, Minimax-untuned and
+            Minimax-equal-time, and on a game also Adam-remedy and Minimax-remedy. The others are
+            Minimax-off, Minimax-on, Minimax-unwhitened, ReflectedSOAP, SOAP, ReflectedAdam,
+            FastRFBAdam, OptimisticAdam, ExtraAdam and Lookahead-minmax.
         steps: iterations of the task's loop; the task's own by default.
         tuning_seeds: runs of each promising recipe; 2 by default, and 1 on the longer tasks.
         report_seeds: further runs of the best one.
@@ -81,65 +82,64 @@ def tuned(
             raise ValueError(f"{task} has no remedy for {_WITH_A_REMEDY[name]}; leave out {name}")
     steps = count("steps", TASKS[task].steps if steps is None else steps, 10)
     tuning_seeds = TASKS[task].tuning_seeds if tuning_seeds is None else tuning_seeds
-    contest = _Contest(run, task, root, steps, count("tuning_seeds", tuning_seeds))
-    seeds = range(_FIRST_REPORT_SEED, _FIRST_REPORT_SEED + count("report_seeds", report_seeds))
-    rows, usual = {}, TASKS[task].usual
-    for name in names:
-        rows[name] = _row(contest, name, seeds)
-        if name in _UNTUNED and task in tasks.TASKS:
-            rows[_UNTUNED[name]] = contest.row(name, usual, seeds, warm_up=0)
+    contest = Contest(run, task, root, steps, count("tuning_seeds", tuning_seeds))
+    seeds = contest.report_seeds(report_seeds)
+    rows = {name: _row(contest, name, seeds) for name in names}
     if MINIMAX_UNTUNED in rows:
-        rows[ADAM_UNTUNED] = contest.row(ADAM, usual, seeds, warm_up=0)
-    if {ADAM, REFLECTED_SOAP} <= rows.keys():
-        rows[REFLECTED_SOAP_IN_TIME] = contest.in_adams_time(REFLECTED_SOAP, seeds)
-        run.record["cost"] = rows[REFLECTED_SOAP_IN_TIME].pop("cost")
-        doubled = usual._replace(lr=2 * usual.lr)
-        rows[ADAM_DOUBLED] = contest.row(ADAM, doubled, seeds, "0.1", warm_up=0, shares=[0.1])
+        rows[ADAM_UNTUNED] = contest.untuned(ADAM, seeds)
     report.task(run, f"{task}, {steps:,} steps", rows, contest.tried)
 
 
 def _usual_rows(task: str) -> list[str]:
     """Return the rows behind a task's published figures."""
-    reflected = [REFLECTED_SOAP, REFLECTED_ADAM, SOAP] if task in tasks.TASKS else []
-    on_games = [*_WITH_A_REMEDY, "FastRFBAdam", "OptimisticAdam"] if TASKS[task].remedies else []
-    return [ADAM, *reflected, MINIMAX, MINIMAX_OFF, MINIMAX_ON, MINIMAX_IN_TIME, *on_games]
+    on_games = _WITH_A_REMEDY if TASKS[task].remedies else ()
+    return [ADAM, MINIMAX, MINIMAX_UNTUNED, MINIMAX_IN_TIME, *on_games]
 
 
-def _averages(method: str) -> Sequence[float]:
-    """Return the lengths of the averages that a method may choose from, if it keeps none itself."""
-    return () if METHODS[method].attached else SHARES
-
-
-def _row(contest: "_Contest", name: str, seeds: range) -> dict[str, Any]:
+def _row(contest: "Contest", name: str, seeds: range) -> dict[str, Any]:
     """Tune the method of one row, and run it on new seeds."""
     if name == MINIMAX_IN_TIME:
         return contest.in_adams_time(MINIMAX, seeds)
     if name == MINIMAX_UNTUNED:
-        return contest.row(MINIMAX, contest.task.usual, seeds, warm_up=0)
+        return contest.untuned(MINIMAX, seeds)
     if name in _WITH_A_REMEDY:
         method = _WITH_A_REMEDY[name]
         recipe, weights, remedy = contest.best_remedy(method)
-        row = contest.row(method, recipe, seeds, weights, shares=_averages(method), remedy=remedy)
+        row = contest.row(
+            method, recipe, seeds, weights, shares=contest.averages(method), remedy=remedy
+        )
         return row | {"remedy": remedy}
     recipe, weights = contest.best(MINIMAX if name in (MINIMAX_OFF, MINIMAX_ON) else name)
-    # ReflectedSOAP has no choice of weights, but the summary compares its average with fixed ones.
-    shares = SHARES if name == REFLECTED_SOAP else _averages(name)
+    # Minimax has no choice of weights, but the summary compares its average with fixed ones.
+    shares = _RIVAL_SHARES if name == MINIMAX else contest.averages(name)
     return contest.row(name, recipe, seeds, weights, shares=shares)
 
 
-class _Contest:
+class Contest:
     """Searches and reports on one task. Each training run is a cell, so none is done twice."""
 
-    def __init__(self, run: Run, task: str, root: str | None, steps: int, seeds: int) -> None:
+    def __init__(
+        self, run: Run, task: str, root: str | None, steps: int, seeds: int, warm_up: int = WARM_UP
+    ) -> None:
         self.run, self.task, self.seeds = run, TASKS[task], seeds
         self.shared: dict[str, Any] = {
             "task": task,
             "root": root,
             "steps": steps,
-            "warm_up": WARM_UP,
+            "warm_up": warm_up,
         }
         self.tried: dict[tuple[str, Recipe], dict[int, float]] = {}
         """The error of each recipe in the search, by seed."""
+
+    @staticmethod
+    def report_seeds(n: int) -> range:
+        """Return ``n`` seeds that no search uses."""
+        return range(_FIRST_REPORT_SEED, _FIRST_REPORT_SEED + count("report_seeds", n))
+
+    @staticmethod
+    def averages(method: str) -> Sequence[float]:
+        """Return the lengths of the averages that a method may choose from, if it keeps none."""
+        return () if METHODS[method].attached else SHARES
 
     def cells(self, method: str, recipe: Recipe, seeds: Sequence[int], **changes: Any) -> list[Any]:
         """Train once with each seed. ``changes`` replace arguments of :func:`play`."""
@@ -148,7 +148,7 @@ class _Contest:
 
     def search(self, method: str, remedy: Mapping[str, float] | None = None) -> Search:
         """Return a search that has not begun."""
-        changes: dict[str, Any] = {"shares": _averages(method)}
+        changes: dict[str, Any] = {"shares": self.averages(method)}
         if remedy is not None:
             changes["remedy"] = remedy
 
@@ -168,10 +168,9 @@ class _Contest:
             search.best = self.best(_STARTS_FROM[method])[0]
             search.betas(BETAS[0])
             search.walk("lr", 2)
-        elif method == MINIMAX and self.task in tasks.TASKS.values():
-            search.best = self.best(SOAP)[0]
-            search.attempt(self.best(REFLECTED_SOAP)[0])
-            search.walk("lr", 2)
+        elif method in (MINIMAX, UNWHITENED):  # as for a user who comes from a tuned Adam
+            search.best = self.best(ADAM)[0]
+            search.nearby()
         else:
             search.everything(self.task.usual)
         return search.best, search.score(search.best, search.seeds)[1]
@@ -187,9 +186,17 @@ class _Contest:
         start = self.best(method)[0]
         search = self.search(method, choose(start)[0])
         search.best = start
-        search.everything(self.task.usual)
+        if method == MINIMAX:
+            search.walk("lr", 2)
+        else:
+            search.everything(self.task.usual)
         remedy, weights = choose(search.best)
         return search.best, weights, remedy
+
+    def untuned(self, method: str, seeds: range) -> dict[str, Any]:
+        """Return the method's row for the task's usual script, which has no warm-up."""
+        usual, shares = self.task.usual, self.averages(method)
+        return self.row(method, usual, seeds[:_UNTUNED_SEEDS], warm_up=0, shares=shares)
 
     def in_adams_time(self, method: str, seeds: range) -> dict[str, Any]:
         """Return the method's row for a run that is cut to the time of Adam's.
@@ -199,8 +206,8 @@ class _Contest:
         recipes = {name: self.best(name)[0] for name in (ADAM, method)}
         (times,) = self.run.map(cost, [self.shared | {"recipes": recipes}])
         ratio = times[method] / times[ADAM]
-        row = self.row(method, recipes[method], seeds, steps=int(self.shared["steps"] / ratio))
-        return row | {"cost": ratio}
+        steps = int(self.shared["steps"] / ratio)
+        return self.row(method, recipes[method], seeds, steps=steps) | {"cost": ratio}
 
     def row(
         self, method: str, recipe: Recipe, seeds: range, weights: str = SAVED, **changes: Any

@@ -39,7 +39,7 @@ class Method:
 
 ADAM, MINIMAX, SOAP = "Adam", "Minimax", "SOAP"
 REFLECTED_ADAM, REFLECTED_SOAP = "ReflectedAdam", "ReflectedSOAP"
-MINIMAX_OFF, MINIMAX_ON = "Minimax-off", "Minimax-on"
+MINIMAX_OFF, MINIMAX_ON, UNWHITENED = "Minimax-off", "Minimax-on", "Minimax-unwhitened"
 
 
 def _reflected(kind: Any, reflection: float) -> Method:
@@ -59,6 +59,7 @@ METHODS = {
     MINIMAX: Method(Minimax, attached=True),
     MINIMAX_OFF: Method(Minimax, {"reflection": 0}, attached=True),
     MINIMAX_ON: Method(Minimax, {"reflection": 1}, attached=True),
+    UNWHITENED: Method(Minimax, {"whiten": False}, attached=True),
     REFLECTED_SOAP: _reflected(ReflectedSOAP, 1),
     REFLECTED_ADAM: _reflected(ReflectedAdam, 1),
     SOAP: _reflected(ReflectedSOAP, 0),
@@ -68,10 +69,7 @@ METHODS = {
 # These rows run one of the methods above under other conditions.
 ADAM_REMEDY, MINIMAX_REMEDY = "Adam-remedy", "Minimax-remedy"
 """Tuned together with the best of the task's remedies."""
-MINIMAX_IN_TIME, REFLECTED_SOAP_IN_TIME = "Minimax-equal-time", "ReflectedSOAP, in Adam's time"
+MINIMAX_IN_TIME = "Minimax-equal-time"
 """Given only as many steps as fit into the CPU time of Adam's run."""
-ADAM_UNTUNED, REFLECTED_SOAP_UNTUNED = "Adam, untuned", "ReflectedSOAP, untuned"
-MINIMAX_UNTUNED = "Minimax-untuned"
+ADAM_UNTUNED, MINIMAX_UNTUNED = "Adam, untuned", "Minimax-untuned"
 """Run with the task's usual settings, and no warm-up."""
-ADAM_DOUBLED = "Adam, averaged, at twice the usual lr"
-"""The control for untuned ReflectedSOAP, whose early steps are up to twice as long as Adam's."""

@@ -53,6 +53,13 @@ class Search:
         for betas in (*BETAS, usual):
             self.attempt(self.best._replace(betas=betas))
 
+    def nearby(self) -> None:
+        """Tune lr, the discriminator's lr, the decay and the betas, once each."""
+        self.walk("lr", 2)
+        self.walk("discriminator_lr", 4)
+        self.attempt(self.best._replace(decay=True))
+        self.betas(BETAS[0])
+
     def everything(self, usual: Recipe) -> None:
         """Tune lr, the betas, the discriminator's lr, the decay, and lr again.
 

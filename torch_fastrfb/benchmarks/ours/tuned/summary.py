@@ -13,7 +13,6 @@ from torch_fastrfb.benchmarks.ours.tuned import finished, held_out, tasks
 from torch_fastrfb.benchmarks.ours.tuned.contest import TASKS
 from torch_fastrfb.benchmarks.ours.tuned.methods import (
     ADAM,
-    ADAM_DOUBLED,
     ADAM_REMEDY,
     ADAM_UNTUNED,
     MINIMAX,
@@ -24,10 +23,9 @@ from torch_fastrfb.benchmarks.ours.tuned.methods import (
     MINIMAX_UNTUNED,
     REFLECTED_ADAM,
     REFLECTED_SOAP,
-    REFLECTED_SOAP_IN_TIME,
-    REFLECTED_SOAP_UNTUNED,
     RIVALS,
     SOAP,
+    UNWHITENED,
 )
 from torch_fastrfb.benchmarks.ours.tuned.report import errors
 from torch_fastrfb.benchmarks.ours.tuned.training import LIVE, SAVED
@@ -52,24 +50,34 @@ def _share(ours: str, *rivals: str) -> Column:
     return column
 
 
-def _saved_to_fixed_average(report: Report) -> Pair | None:
-    if (row := report.get(REFLECTED_SOAP)) is None:
-        return None
+def _best_average(row: Any) -> list[float] | None:
+    """Return the errors of the fixed average that did best on a row's own seeds, if it has any."""
     fixed = [errors(row, name) for name in row["errors"] if name not in (SAVED, LIVE)]
-    return errors(row), min(fixed, key=statistics.fmean)
+    return min(fixed, key=statistics.fmean, default=None)
+
+
+def _untuned_to_averaged(report: Report) -> Pair | None:
+    averaged = MINIMAX_UNTUNED in report and _best_average(report[ADAM_UNTUNED])
+    return (errors(report[MINIMAX_UNTUNED]), averaged) if averaged else None
+
+
+def _saved_to_fixed_average(report: Report) -> Pair | None:
+    fixed = MINIMAX in report and _best_average(report[MINIMAX])
+    return (errors(report[MINIMAX]), fixed) if fixed else None
 
 
 def _live_to_saved(report: Report) -> Pair | None:
-    row = report.get(REFLECTED_SOAP)
-    return None if row is None else (errors(row, LIVE), errors(row, SAVED))
+    if MINIMAX not in report or LIVE not in report[MINIMAX]["errors"]:
+        return None
+    return errors(report[MINIMAX], LIVE), errors(report[MINIMAX], SAVED)
 
 
 _TABLES: dict[str, dict[str, Column]] = {
     "Minimax's error as a share, with 95% intervals": {
         "to Adam": _share(MINIMAX, ADAM),
         "to Adam, equal CPU time": _share(MINIMAX_IN_TIME, ADAM),
-        "both untuned": _share(MINIMAX_UNTUNED, ADAM_UNTUNED),
-        "to ReflectedSOAP": _share(MINIMAX, REFLECTED_SOAP),
+        "untuned, to Adam": _share(MINIMAX_UNTUNED, ADAM_UNTUNED),
+        "untuned, to Adam with an average": _untuned_to_averaged,
     },
     "The reflection off, on and left to itself": {
         "off, to Adam": _share(MINIMAX_OFF, ADAM),
@@ -80,19 +88,11 @@ _TABLES: dict[str, dict[str, Column]] = {
         "Minimax without one": _share(MINIMAX, ADAM_REMEDY),
         "Minimax with one": _share(MINIMAX_REMEDY, ADAM_REMEDY),
     },
-    "Other optimizers' errors as shares of Adam's": {name: _share(name, ADAM) for name in RIVALS},
-    "ReflectedSOAP's error as a share of Adam's": {
-        "tuned, equal steps": _share(REFLECTED_SOAP, ADAM),
-        "tuned, equal CPU time": _share(REFLECTED_SOAP_IN_TIME, ADAM),
-        "untuned": _share(REFLECTED_SOAP_UNTUNED, ADAM_UNTUNED),
-        "untuned, to Adam averaged at 2× lr": _share(REFLECTED_SOAP_UNTUNED, ADAM_DOUBLED),
+    "Other optimizers' errors as shares of Adam's": {
+        name: _share(name, ADAM)
+        for name in (UNWHITENED, REFLECTED_ADAM, REFLECTED_SOAP, SOAP, *RIVALS)
     },
-    "What each part of ReflectedSOAP gives": {
-        "reflection alone, to Adam": _share(REFLECTED_ADAM, ADAM),
-        "SOAP alone, to Adam": _share(SOAP, ADAM),
-        "ReflectedSOAP, to SOAP alone": _share(REFLECTED_SOAP, SOAP),
-    },
-    "The errors of ReflectedSOAP's weights": {
+    "The errors of Minimax's weights": {
         "the average, to the best fixed one": _saved_to_fixed_average,
         "live weights, to the average": _live_to_saved,
     },
@@ -102,7 +102,8 @@ _GROUPS = {
     # The shares on gaussian are so far from the others that they would decide the mean.
     "core, but gaussian": [name for name in tasks.TASKS if name != "gaussian"],
     "self-play and leduc": ["self-play", "leduc"],
-    "held out": list(held_out.HELD_OUT),
+    "once held out": list(held_out.HELD_OUT),
+    "held out": list(held_out.UNSEEN),
 }
 _ON_GAMES = (ADAM, ADAM_REMEDY, *RIVALS, MINIMAX_OFF, MINIMAX_ON, MINIMAX, MINIMAX_REMEDY)
 
@@ -114,8 +115,7 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
         run: where the results go.
         runs: their folders; by default all that match runs/tuned*.
     """
-    stored = finished.by_task(runs)
-    reports = {name: each["report"] for name, each in stored.items()}
+    reports = {name: each["report"] for name, each in finished.by_task(runs).items()}
     lines = _lines(reports)
     tables = {
         title: comparisons
@@ -131,7 +131,7 @@ def summary(run: Run, runs: list[str] | None = None) -> None:
         }
         _write(run, title, "task", list(lines), cells)
     _write(run, "Mean errors, and the seeds that collapsed", "game", [*reports], _outcomes(reports))
-    _write(run, "An iteration's time, as a multiple of Adam's", "task", [*reports], _costs(stored))
+    _write(run, "An iteration's time as a multiple of Adam's", "task", [*reports], _costs(reports))
     run.figure("summary", _figure(*next(iter(tables.items())), list(lines)))
 
 
@@ -175,15 +175,10 @@ def _outcomes(reports: dict[str, Report]) -> dict[str, dict[str, str]]:
     }
 
 
-def _costs(stored: dict[str, Any]) -> dict[str, dict[str, str]]:
+def _costs(reports: dict[str, Report]) -> dict[str, dict[str, str]]:
     """Return the ratios of times by which the rows at equal CPU time were shortened."""
-    found: dict[str, dict[str, str]] = {MINIMAX: {}, REFLECTED_SOAP: {}}
-    for name, record in stored.items():
-        if row := record["report"].get(MINIMAX_IN_TIME):
-            found[MINIMAX][name] = f"{row['cost']:.2f}"
-        if "cost" in record:
-            found[REFLECTED_SOAP][name] = f"{record['cost']:.2f}"
-    return found
+    rows = {name: report.get(MINIMAX_IN_TIME) for name, report in reports.items()}
+    return {MINIMAX: {name: f"{row['cost']:.2f}" for name, row in rows.items() if row}}
 
 
 def _write(

@@ -151,15 +151,15 @@ class Adaptation(Task):
 
     steps, lowest_lr, usual = 6000, 2.5e-4, Recipe(1e-3, (0.9, 0.999))
     simultaneous = one_optimizer = True
-    batch_size, features, adversarial = 64, 64, 0.3
+    size, batch_size, features, adversarial = 16, 64, 64, 0.3
 
     def __init__(self, device: torch.device, root: str | None) -> None:
         from sklearn.datasets import load_sample_images
 
         super().__init__(device, root)
-        images, labels = load_images("fashion-mnist", root, 16)
+        images, labels = load_images("fashion-mnist", root, self.size)
         photographs = torch.stack([torch.tensor(each) for each in load_sample_images().images])
-        patches = photographs.unfold(1, 16, 4).unfold(2, 16, 4).flatten(0, 2)
+        patches = photographs.unfold(1, self.size, 4).unfold(2, self.size, 4).flatten(0, 2)
         source, target = images.expand(-1, 3, -1, -1).chunk(2)
         stream = torch.Generator().manual_seed(0)
         chosen = patches[torch.randint(len(patches), (len(target),), generator=stream)]
@@ -184,16 +184,21 @@ class Adaptation(Task):
         domains = (torch.arange(len(move), device=self.device) < self.batch_size).float()
         return binary_cross_entropy_with_logits(discriminator(move)[:, 0], domains)
 
+    def joint_loss(self, g: nn.Module, d: nn.Module, progress: float) -> Tensor:
+        """Return one loss for both players, whose domain term the generator ascends."""
+        move, strength = self.move(g), self.adversarial * math.tanh(5 * progress)
+        reversed_ = move[0].detach().lerp(move[0], -strength)  # its gradient is times −strength
+        return self.generator_loss(d, move) + self.discriminator_loss(d, reversed_)
+
     def iterate(
         self, g: nn.Module, d: nn.Module, g_opt: Optimizer, d_opt: Optimizer, progress: float
     ) -> None:
-        move, strength = self.move(g), self.adversarial * math.tanh(5 * progress)
-        reversed_ = move[0].detach().lerp(move[0], -strength)  # its gradient is times −strength
-        descend(g_opt, self.generator_loss(d, move) + self.discriminator_loss(d, reversed_))
+        descend(g_opt, self.joint_loss(g, d, progress))
 
     def score(self, generator: nn.Module) -> dict[str, float]:
         """The error is the percentage of unseen target images that get a wrong label."""
-        guesses = generator(self.target[-_UNSEEN:])[1].argmax(1)
+        logits = [generator(chunk)[1] for chunk in self.target[-_UNSEEN:].split(500)]
+        guesses = torch.cat(logits).argmax(1)
         return {"error": 100 * float((guesses != self.target_labels[-_UNSEEN:]).float().mean())}
 
 
@@ -225,4 +230,4 @@ TASKS: dict[str, type[Task]] = {
     "adaptation": Adaptation,
     "residual": Residual,
 }
-"""The core tasks, on which the Reflected optimizers are measured beside Minimax."""
+"""The core tasks, whose mean is the headline figure."""
