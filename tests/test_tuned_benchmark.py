@@ -41,6 +41,17 @@ def test_the_search_leaves_its_valley_for_that_of_the_usual_recipe():
     assert search.best == Recipe(0.0004, (0.5, 0.999))
 
 
+def test_a_search_from_too_high_a_rate_is_not_led_further_up_by_chance():
+    by_rate = {0.002: 2.0, 0.004: 1.0, 0.008: 3.0, 0.016: 4.7, 0.032: 4.2}
+
+    def errors(recipe, seed):
+        return {"last": by_rate.get(recipe.lr, 20.0)}
+
+    search = Search(errors, 1, Recipe(0.016, (0.5, 0.99)))
+    search.nearby()
+    assert search.best == Recipe(0.004, (0.5, 0.99))
+
+
 def script(method, task="gaussian"):
     torch.manual_seed(0)
     game = tasks.TASKS[task](torch.device("cpu"), None)

@@ -54,7 +54,14 @@ class Search:
             self.attempt(self.best._replace(betas=betas))
 
     def nearby(self) -> None:
-        """Tune lr, the discriminator's lr, the decay and the betas, once each."""
+        """Tune lr, the discriminator's lr, the decay and the betas, once each.
+
+        The start is another method's best recipe. Where that is too fast for this one, twice the
+        rate can win by chance, so half the rate is tried in any case.
+        """
+        start = self.best
+        for factor in (2, 0.5):
+            self.attempt(start._replace(lr=factor * start.lr))
         self.walk("lr", 2)
         self.walk("discriminator_lr", 4)
         self.attempt(self.best._replace(decay=True))
