@@ -5,6 +5,7 @@ import io
 import shutil
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -19,6 +20,7 @@ from tests.fixtures.write_format_4_layers import KINDS, STORED_AT, losses, stude
 from tests.games import close, goes_the_same_way, same
 from tests.table import ROWS
 from torch_fastrfb import FastRFB
+from torch_fastrfb.optim.methods import look_ahead
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -58,7 +60,8 @@ def check(name, game, opt, whole=True):
     if not opt.training:
         opt.train(), opt.eval()
         same(game.point, STORED[name]["point"])
-    iterate, velocity, point = onward(game, opt)
+    with mock.patch.object(look_ahead, "_MARGIN", 0.0):  # those releases' strength had none
+        iterate, velocity, point = onward(game, opt)
     old_iterate, old_velocity, old_point = STORED[name]["onward"]
     tol = 1e-2 if "bf16" in name else 1e-12
     close([iterate, velocity], [old_iterate, old_velocity], tol)

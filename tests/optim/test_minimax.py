@@ -23,7 +23,7 @@ def test_it_opens_where_a_game_cycles(kind, alternating):
         torch.manual_seed(0)
         x, y = torch.ones(2, 8).unbind()
         opts = [kind([z], 0.02, (0.0, 0.99), reflection=reflection) for z in (x, y)]
-        for _ in range(500):
+        for _ in range(600):
             x.grad, y.grad = y + 0.01 * torch.randn(8), -x
             opts[0].step()
             y.grad = -x if alternating else y.grad
@@ -31,6 +31,18 @@ def test_it_opens_where_a_game_cycles(kind, alternating):
         return torch.cat([opt.iterates()[z] for opt, z in zip(opts, (x, y), strict=True)]).norm()
 
     assert distance("auto") < distance(0) / 5
+
+
+def test_a_faint_steady_pull_opens_it_only_once_the_run_is_under_way():
+    torch.manual_seed(0)
+    z, strengths = torch.zeros(2000), []
+    opt = lib.Minimax([z])
+    for _ in range(2000):
+        z.grad = 0.08 + torch.randn(2000)
+        opt.step()
+        strengths.append(float(opt.adapted()["reflection"]))
+    assert max(strengths[:600]) < 0.01
+    assert strengths[-1] > 0.3
 
 
 def test_each_player_sets_its_own_strength():

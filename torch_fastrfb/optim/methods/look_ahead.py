@@ -19,6 +19,8 @@ STRENGTH = {"reflection_rate": 0.02, "max_reflection": 2.0}
 """How a strength sets itself, unless a group says otherwise."""
 SHUT = 1e-3
 """The least strength that a player sets itself. At 0 the offset would no longer hold the trail."""
+_MARGIN, _OPENING = 0.1, 1200
+"""The margin at the start of a run, and the steps over which it falls to 0."""
 
 
 class ReflectedState(State):
@@ -37,6 +39,8 @@ class ReflectedStep(Step):
     """How far along the trail the gradient is taken: a in the formulas."""
     last_strength: Scalar
     """That with which the offset was made."""
+    margin: Scalar
+    """The cosine below which a strength that sets itself falls: m in the formulas."""
     reflection_rate: Scalar
     max_reflection: Scalar
 
@@ -49,10 +53,14 @@ class StrengthState(ReflectedState):
 class SelfSetStrength(Tuner[StrengthState, ReflectedStep]):
     """Lets each player look further ahead for as long as that lowers its loss::
 
-        a⁺ = clip(a + reflection_rate·cos(−F(w), u), 0.001, max_reflection)
+        a⁺ = clip(a + reflection_rate·(cos(−F(w), u) − m), 0.001, max_reflection)
 
     u is the direction of the look-ahead, so ⟨F(w), u⟩ is the derivative of the player's loss in the
     strength a. Whatever part of F a constraint blocks is left out.
+
+    The margin m falls from 0.1 to 0 over the first 1,200 steps. Early on, plain descent makes the
+    cosine positive too, and a discriminator that looks ahead then can gain a lead that it never
+    loses. The cosine of a cycle is well above the margin.
     """
 
     by_player = True
@@ -75,7 +83,7 @@ class SelfSetStrength(Tuner[StrengthState, ReflectedStep]):
             s, t, (slope, gradient, heading) = player.s, player.t, player.measured
             cosine = numbers.quotient(-t.sign * slope, (gradient * heading) ** 0.5, 0.0)
             player.orders["last_strength"] = 1 * s.strength  # a copy: the state's is overwritten
-            wanted = s.strength + t.reflection_rate * cosine
+            wanted = s.strength + t.reflection_rate * (cosine - t.margin)
             s.strength = numbers.clip(wanted, SHUT, t.max_reflection)
 
     def settings(self, s: StrengthState) -> dict[str, Scalar]:
@@ -159,6 +167,7 @@ class Reflection(Rule[ReflectedState, ReflectedStep]):
             "previous_reach": cls._reach(options, numbers.clip(count - 1, low=1.0)),
             "strength": fixed,
             "last_strength": fixed,
+            "margin": _MARGIN * numbers.clip(1 - count / _OPENING, low=0.0),
             **{name: float(options.get(name, default)) for name, default in STRENGTH.items()},
         }
 
