@@ -216,4 +216,4 @@ HELD_OUT: dict[str, type[Task]] = {
 }
 """Held out until the loss on ``super-resolution`` was studied."""
 UNSEEN: dict[str, type[Task]] = {"inpainting": Inpainting, "distillation": Distillation}
-"""No run of Minimax on these came before its defaults were fixed."""
+"""These had no part in choosing any of Minimax's defaults."""

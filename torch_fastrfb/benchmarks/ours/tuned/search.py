@@ -53,6 +53,12 @@ class Search:
         for betas in (*BETAS, usual):
             self.attempt(self.best._replace(betas=betas))
 
+    def decay(self) -> None:
+        """Try a linear decay, from twice the rate and from the rate itself."""
+        lr = self.best.lr
+        for rate in (2 * lr, lr):
+            self.attempt(self.best._replace(lr=rate, decay=True))
+
     def nearby(self) -> None:
         """Tune lr, the discriminator's lr, the decay and the betas, once each.
 
@@ -64,7 +70,7 @@ class Search:
             self.attempt(start._replace(lr=factor * start.lr))
         self.walk("lr", 2)
         self.walk("discriminator_lr", 4)
-        self.attempt(self.best._replace(decay=True))
+        self.decay()
         self.betas(BETAS[0])
 
     def everything(self, usual: Recipe) -> None:
@@ -76,9 +82,7 @@ class Search:
         self.walk("lr", 2)
         self.betas(usual.betas)
         self.walk("discriminator_lr", 4)
-        lr = self.best.lr
-        for rate in (2 * lr, lr):
-            self.attempt(self.best._replace(lr=rate, decay=True))
+        self.decay()
         self.walk("lr", 2)
         if self.attempt(usual):
             self.everything(usual)
