@@ -231,3 +231,15 @@ def test_copies_are_told_from_new_images():
     real, new = torch.rand(2, 100, 3, 8, 8, generator=torch.Generator().manual_seed(0))
     found = pictures._novelty(torch.cat([real[:25] + 0.01, new[:75]]), real.repeat(2, 1, 1, 1))
     assert (found["copies"], found["nearest"]) == (0.25, pytest.approx(1, abs=0.05))
+
+
+@pytest.mark.parametrize("confidence", [1.0, 1e4])
+def test_the_attack_finds_a_linear_classifiers_worst_case_however_confident_it_is(confidence):
+    torch.manual_seed(0)
+    task = contest.TASKS["perturbations"](torch.device("cpu"), None)
+    inputs, classifier = task.inputs[:200], torch.nn.Linear(64, 2).requires_grad_(False)
+    classifier.weight *= confidence
+    labels = classifier(inputs).argmax(1)
+    uphill = classifier.weight[1 - labels] - classifier.weight[labels]
+    worst = (inputs + task.radius * uphill.sign()).clamp(0, 1)
+    close(task.attack(classifier, inputs, labels, 50), worst, 1e-6)

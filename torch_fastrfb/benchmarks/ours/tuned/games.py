@@ -218,13 +218,19 @@ class Perturbations(Task):
         return mlp(pixels, 10), perturbations
 
     def attack(self, classifier: nn.Module, inputs: Tensor, labels: Tensor, steps: int) -> Tensor:
-        """Return the inputs after some steps of PGD from a random start."""
+        """Return the inputs after some steps of PGD from a random start.
+
+        It climbs the log-odds against the label. Their gradient points the same way as the
+        cross-entropy's, which rounds to zero for a confident classifier and makes it look robust.
+        """
         project, length = self.allowed(inputs), self.radius * min(1.25, 2.5 / steps)
         delta = project(self.radius * (2 * torch.rand_like(inputs) - 1))
         for _ in range(steps):
             with torch.enable_grad():
-                loss = cross_entropy(classifier(inputs + delta.requires_grad_()), labels)
-                (slope,) = torch.autograd.grad(loss, delta)
+                logits = classifier(inputs + delta.requires_grad_())
+                right = logits.gather(1, labels[:, None])
+                wrong = logits.scatter(1, labels[:, None], -torch.inf).logsumexp(1, keepdim=True)
+                (slope,) = torch.autograd.grad((wrong - right).sum(), delta)
             delta = project(delta.detach() + length * slope.sign())
         return inputs + delta
 
