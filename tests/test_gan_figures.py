@@ -11,6 +11,7 @@ from torch_fastrfb.benchmarks.harness import run as harness
 from torch_fastrfb.benchmarks.ours import pictures
 from torch_fastrfb.benchmarks.ours.convex.contest import convex
 from torch_fastrfb.benchmarks.ours.tuned.contest import tuned
+from torch_fastrfb.benchmarks.ours.tuned.fine_tuning import fine_tuning
 from torch_fastrfb.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -90,17 +91,18 @@ def test_the_summary_and_the_readme():
     folders = [str(DATA / name) for name in TUNED]
     assert main(["bench", "tuned-summary", "--runs", *folders, "--out=out"]) == 0
     assert Path("out/summary.png").stat().st_size > 1000
-    minimax, reflection, remedy, _, soap, parts, weights, games, costs = tables("out/tables.md")
-    assert [minimax, reflection, remedy, games] == tables(MANUAL)[:4]
-    assert weights in tables(MANUAL)
-    times = [run["report"]["Minimax-equal-time"]["cost"] for run in TUNED.values()]
-    assert sorted(row[1] for row in costs[1:]) == sorted(f"{time:.2f}" for time in times)
-    for figure in (*soap[-1][1:3], parts[-1][2], f"{min(times):.1f} to {max(times):.1f} times"):
-        assert figure in MANUAL.read_text()
-    shares = {row[1].split()[0] for row in minimax[1:]}
-    quoted = re.findall(r"\d\.\d\d", str(tables(ROOT / "README.md")[1]))
+    published = tables("out/tables.md")
+    for table in published:
+        assert table in tables(MANUAL)
+    shares = {(row[1].split()[0], row[-1].split()[0]) for row in published[0][1:]}
+    quoted = {(row[1], row[2]) for row in tables(ROOT / "README.md")[1][1:]}
     assert quoted
-    assert set(quoted) <= shares
+    assert quoted <= shares
+
+
+def test_the_pretrained_network(monkeypatch):
+    replayed(fine_tuning, RUNS["fine-tuning"], monkeypatch)
+    assert tables("out/tables.md")[-1] in tables(MANUAL)
 
 
 def test_the_convex_benchmark(monkeypatch):
