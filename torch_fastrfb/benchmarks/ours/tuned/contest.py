@@ -105,14 +105,11 @@ def _row(contest: "Contest", name: str, seeds: range) -> dict[str, Any]:
     if name in _WITH_A_REMEDY:
         method = _WITH_A_REMEDY[name]
         recipe, weights, remedy = contest.best_remedy(method)
-        row = contest.row(
-            method, recipe, seeds, weights, shares=contest.averages(method), remedy=remedy
-        )
-        return row | {"remedy": remedy}
+        return contest.row(method, recipe, seeds, weights, remedy=remedy) | {"remedy": remedy}
     recipe, weights = contest.best(MINIMAX if name in (MINIMAX_OFF, MINIMAX_ON) else name)
-    # Minimax has no choice of weights, but the summary compares its average with fixed ones.
-    shares = _RIVAL_SHARES if name == MINIMAX else contest.averages(name)
-    return contest.row(name, recipe, seeds, weights, shares=shares)
+    if name == MINIMAX:  # it has no choice of weights, but its average is compared with fixed ones
+        return contest.row(name, recipe, seeds, weights, shares=_RIVAL_SHARES)
+    return contest.row(name, recipe, seeds, weights)
 
 
 class Contest:
@@ -136,21 +133,18 @@ class Contest:
         """Return ``n`` seeds that no search uses."""
         return range(_FIRST_REPORT_SEED, _FIRST_REPORT_SEED + count("report_seeds", n))
 
-    @staticmethod
-    def averages(method: str) -> Sequence[float]:
-        """Return the lengths of the averages that a method may choose from, if it keeps none."""
-        return () if METHODS[method].attached else SHARES
-
     def cells(self, method: str, recipe: Recipe, seeds: Sequence[int], **changes: Any) -> list[Any]:
-        """Train once with each seed. ``changes`` replace arguments of :func:`play`."""
-        job = self.shared | {"method": method, "recipe": recipe, "shares": ()} | changes
+        """Train once with each seed. ``changes`` replace arguments of :func:`play`.
+
+        A method that keeps no average of its own gets the fixed ones to choose from.
+        """
+        shares = () if METHODS[method].attached else SHARES
+        job = self.shared | {"method": method, "recipe": recipe, "shares": shares} | changes
         return self.run.map(play, [job | {"seed": seed} for seed in seeds])
 
     def search(self, method: str, remedy: Mapping[str, float] | None = None) -> Search:
         """Return a search that has not begun."""
-        changes: dict[str, Any] = {"shares": self.averages(method)}
-        if remedy is not None:
-            changes["remedy"] = remedy
+        changes = {} if remedy is None else {"remedy": remedy}
 
         def errors(recipe: Recipe, seed: int) -> Errors:
             (cell,) = self.cells(method, recipe, [seed], **changes)
@@ -195,8 +189,7 @@ class Contest:
 
     def untuned(self, method: str, seeds: range) -> dict[str, Any]:
         """Return the method's row for the task's usual script, which has no warm-up."""
-        usual, shares = self.task.usual, self.averages(method)
-        return self.row(method, usual, seeds[:_UNTUNED_SEEDS], warm_up=0, shares=shares)
+        return self.row(method, self.task.usual, seeds[:_UNTUNED_SEEDS], warm_up=0)
 
     def in_adams_time(self, method: str, seeds: range) -> dict[str, Any]:
         """Return the method's row for a run that is cut to the time of Adam's.

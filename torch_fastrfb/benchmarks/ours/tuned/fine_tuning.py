@@ -37,7 +37,7 @@ def fine_tuning(run: Run, steps: int = 200, report_seeds: int = 3, root: str | N
         search = contest.search(name)
         search.walk("lr", 2)
         weights = search.score(search.best, search.seeds)[1]
-        rows[name] = contest.row(name, search.best, seeds, weights, shares=contest.averages(name))
+        rows[name] = contest.row(name, search.best, seeds, weights)
     report.task(run, f"fine-tuning, {steps:,} steps", rows, contest.tried)
     (cost,) = run.map(costs, [{"root": root, "steps": steps}])
     lines = [
