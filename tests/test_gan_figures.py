@@ -94,6 +94,8 @@ def test_the_summary_and_the_readme():
     published = tables("out/tables.md")
     for table in published:
         assert table in tables(MANUAL)
+    times = [run["report"]["Minimax-equal-time"]["cost"] for run in TUNED.values()]
+    assert f"{min(times):.1f} to {max(times):.1f} times" in MANUAL.read_text()
     shares = {(row[1].split()[0], row[-1].split()[0]) for row in published[0][1:]}
     quoted = {(row[1], row[2]) for row in tables(ROOT / "README.md")[1][1:]}
     assert quoted

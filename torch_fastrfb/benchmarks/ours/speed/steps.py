@@ -101,7 +101,7 @@ def step_speed(run: Run, rounds: int = 60) -> None:
         rows.append((model, f"{1e3 * adam:.1f}", *ratios, f"{cell['state']:.2f}"))
     columns = ("weights", "Adam, ms", "Minimax", "with whiten=False", "Minimax's state")
     run.table("A step as a multiple of Adam's, renewals included", columns, rows)
-    (times,) = run.map(training, [{"rounds": max(rounds // 10, 1)}])
+    (times,) = run.map(training, [{"rounds": max(rounds // 4, 1)}])
     rows = [(name, f"{1e3 * t:.0f}", f"{t / times[_RIVAL]:.2f}") for name, t in times.items()]
     run.table("Training that DCGAN, with batches of 64", ("optimizers", "ms", "ratio"), rows)
     (whole,) = run.map(iterations, [{"rounds": max(rounds // 4, 1)}])
