@@ -68,3 +68,12 @@ def test_the_manual_has_the_stored_figures(name):
     quoted = {row for row in stored if re.match(r"\| (the |always|Adam's|lr |no|a layer)", row)}
     assert len(quoted) >= 7
     assert quoted <= rows("docs/benchmarks/monitor.md")
+
+
+@pytest.mark.parametrize("task", branches.TUNED)
+def test_the_advice_starts_from_the_settings_that_the_tuned_benchmark_found(task):
+    (path,) = ROOT.glob(f"docs/benchmarks/data/[tm]*-{task}/results.json")
+    report = results.load(path)["report"]
+    for method, setting in zip(("Adam", "Minimax"), branches.TUNED[task], strict=True):
+        lr, betas, discriminator_lr, _decay = report[method]["recipe"]
+        assert setting == (lr, tuple(betas), discriminator_lr)

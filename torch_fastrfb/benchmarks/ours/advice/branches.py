@@ -9,16 +9,16 @@ from torch_fastrfb.benchmarks.ours.tuned.contest import TASKS
 from torch_fastrfb.monitor import Diagnosis, GameMonitor
 
 TUNED = {
-    "gaussian": (Setting(2e-3, (0.0, 0.99), 16), Setting(2e-3, (0.9, 0.99))),
-    "ring": (Setting(2e-3, (0.0, 0.99)), Setting(2e-3, (0.5, 0.99))),
-    "self-play": (Setting(1e-3, (0.5, 0.99)), Setting(4e-3, (0.9, 0.99))),
+    "gaussian": (Setting(2e-3, (0.0, 0.99), 16), Setting(4e-3, (0.0, 0.99), 256)),
+    "ring": (Setting(2e-3, (0.0, 0.99)), Setting(1e-3, (0.5, 0.99))),
+    "self-play": (Setting(1e-3, (0.5, 0.99)), Setting(2e-3, (0.0, 0.99))),
     "transport": (Setting(4e-3, (0.0, 0.99)), Setting(8e-3, (0.0, 0.99))),
-    "blotto": (Setting(4e-3, (0.0, 0.99), 4), Setting(2e-3, (0.0, 0.99))),
-    "instruments": (Setting(1e-3, (0.5, 0.99)), Setting(2e-3, (0.0, 0.99), 4)),
-    "constrained": (Setting(8e-3, (0.9, 0.999)), Setting(1.6e-2, (0.5, 0.99), 1 / 16)),
-    "r1": (Setting(4e-3, (0.5, 0.99)), Setting(4e-3, (0.0, 0.99))),
-    "leduc": (Setting(2.5e-4, (0.0, 0.99), 4), Setting(1e-3, (0.5, 0.99))),
-    "perturbations": (Setting(8e-3, (0.5, 0.99)), Setting(2e-3, (0.5, 0.99))),
+    "blotto": (Setting(4e-3, (0.0, 0.99), 4), Setting(2e-3, (0.5, 0.99), 4)),
+    "instruments": (Setting(1e-3, (0.5, 0.99)), Setting(4e-3, (0.5, 0.99))),
+    "constrained": (Setting(8e-3, (0.9, 0.999)), Setting(8e-3, (0.5, 0.99), 1 / 4)),
+    "r1": (Setting(4e-3, (0.5, 0.99)), Setting(2e-3, (0.0, 0.99))),
+    "leduc": (Setting(2.5e-4, (0.0, 0.99), 4), Setting(5e-4, (0.0, 0.99), 16)),
+    "perturbations": (Setting(8e-3, (0.5, 0.99)), Setting(4e-3, (0.9, 0.99), 4)),
 }
 """What the tuned benchmark found best for Adam and for Minimax, here without a schedule."""
 GROUPS = {
