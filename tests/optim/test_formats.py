@@ -13,6 +13,7 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
+from tests.fixtures import write_format_4_idle as idle
 from tests.fixtures.write_format_1 import build, onward
 from tests.fixtures.write_format_3 import fit, network
 from tests.fixtures.write_format_4 import STEP_FREE
@@ -162,6 +163,17 @@ def test_a_run_with_soaps_whole_bases_goes_on_with_no_jump_in_its_loss(name, for
     close(onward[0], entry["onward"][0], 1e-6)
     assert (onward.view(6, 10).mean(1) < 1.2 * entry["onward"].view(6, 10).mean(1)).all()
     assert not {"bases", "covariances", "rotated_sq", "trail"} & opt.state[model[0].weight].keys()
+
+
+def test_a_table_with_unused_rows_and_heads_that_paused_go_on_with_steps_as_long():
+    stored = torch.load(FIXTURES / "idle-format-4.pt")
+    params, opt = idle.table_and_heads()
+    for param, value in zip(params, stored["params"], strict=True):
+        param.copy_(value)
+    opt.load_state_dict(stored["opt"])
+    onward = idle.lengths(params, opt, idle.STORED_AT, idle.STORED_AT + 10)
+    shares = onward.sum(0) / stored["onward"].sum(0)
+    assert ((shares > 0.7) & (shares < 1.4)).all()
 
 
 @pytest.mark.parametrize("name", PICKLES)

@@ -58,6 +58,35 @@ def test_each_player_sets_its_own_strength():
     assert opt.adapted("steady")["reflection"] == opt.state[late]["strength"] == 2
 
 
+TURNS = {
+    "in turn": lambda k: [k % 2],
+    "at random": lambda k: [i for i in (0, 1) if torch.rand(()) < 0.4],
+    "together after long pauses": lambda k: {0: [0], 1: [1], 2: []}.get(k // 40, [0, 1]),
+}
+
+
+@pytest.mark.parametrize("capturable", [False, True])
+@pytest.mark.parametrize("turns", TURNS.values(), ids=TURNS)
+def test_a_parameter_that_sits_out_steps_keeps_its_own_trail(turns, capturable):
+    trunk, *heads = params = [torch.zeros(3, dtype=torch.float64) for _ in range(3)]
+    opt = lib.Minimax(params, 0.01, (0.0, 0.99), capturable=capturable)
+    z, e = ({param: torch.zeros_like(param) for param in params} for _ in range(2))
+    counts = dict.fromkeys(params, 0)
+    for k in range(130):
+        moving = [trunk, *(heads[i] for i in turns(k))]
+        opt.zero_grad()
+        for param in moving:
+            param.grad = 1 + torch.randn_like(param)
+        opt.step()
+        strength, iterates = opt.adapted()["reflection"], opt.iterates()
+        for param in moving:
+            counts[param] += 1
+            step, z[param] = iterates[param] - z[param], iterates[param].clone()
+            e[param] = (1 - 1 / min(20, 1 + counts[param] / 4)) * (e[param] + step)
+            close(param, z[param] + strength * (e[param] + step))
+    assert strength > 0.3
+
+
 @pytest.mark.parametrize("kind", FAMILY)
 def test_a_fixed_strength_scales_the_look_ahead(kind):
     def look_ahead(reflection):

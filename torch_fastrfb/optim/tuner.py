@@ -80,6 +80,14 @@ class Tuner(Generic[S, T]):
         """Return what :meth:`tune` needs to know about some of a player's tensors."""
         return []
 
+    def recall(self, s: S) -> dict[str, Scalar]:
+        """Return the settings in ``t`` that come from some tensors' scalars before they are tuned.
+
+        This is for a tuner ``by_player``. Tensors that sat out a step still hold older scalars than
+        the rest of their player.
+        """
+        return {}
+
     def tune(self, players: list[Player[S, T]]) -> None:
         """Assign the scalars of every player. The one that has taken the most steps comes first."""
         raise NotImplementedError

@@ -292,6 +292,7 @@ def _tune_players(tuner: Tuner, blocks: list[Block]) -> None:
     """
     by_player: dict[Hashable, list[Block]] = {}
     for block in blocks:
+        vars(block.t).update(tuner.recall(block.s))
         by_player.setdefault(block.player, []).append(block)
     teams = sorted(by_player.values(), key=lambda team: -max(block.seniority for block in team))
     leaders = [max(team, key=lambda block: block.seniority) for team in teams]

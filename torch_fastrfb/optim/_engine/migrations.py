@@ -20,7 +20,7 @@ from torch import Tensor
 from torch_fastrfb._precision import full_precision
 from torch_fastrfb.optim import directions
 from torch_fastrfb.optim._engine import driver, iterates
-from torch_fastrfb.optim._engine.buckets import Bucket, Group, States, started
+from torch_fastrfb.optim._engine.buckets import FROZEN_AFTER, Bucket, Group, States, started
 from torch_fastrfb.optim._engine.keys import FORMAT, MEANT_IF_ABSENT
 from torch_fastrfb.optim.methods.step_rule import Scalars
 from torch_fastrfb.optim.rule import Rule
@@ -58,8 +58,20 @@ def on_load(groups: list[Group], states: States) -> None:
         if group.get("finds_step") and group["format"] < 5:
             for state in filter(None, map(states.get, group["params"])):
                 _reopen_search(state, has_prox=group["prox"] is not None)
+        if group.get("reflection") == "auto" and group["format"] < 6:
+            _tell_idle_apart(group, states)
         if group["format"] != 1:
             group["format"] = FORMAT
+
+
+def _tell_idle_apart(group: Group, states: States) -> None:
+    """Give each frozen parameter its own count of idle steps, which used to stop at that limit.
+
+    They may have stopped at different strengths, and so must not share a bucket.
+    """
+    for place, param in enumerate(group["params"]):
+        if states.get(param, {}).get("idle") == FROZEN_AFTER:
+            states[param]["idle"] += place
 
 
 def _reopen_search(state: dict[str, Any], has_prox: bool) -> None:
@@ -81,22 +93,24 @@ def compact(state: dict[str, Any], group: Group) -> None:
     if covariances is None:
         return
     with torch.inference_mode(False), full_precision():
-        shape, share = state["exp_avg_sq"].shape, _shortfall(variances, group["damping"]) ** 2
+        shape, moving = state["exp_avg_sq"].shape, int(state["exp_avg_sq"].count_nonzero())
+        share = _shortfall(variances, group["damping"], moving) ** 2
         state["exp_avg_sq"] = state["exp_avg_sq"] / share
         if group["whiten"]:
             beta = group["betas"][0]
-            trace = share * math.prod(shape) * (1 - beta) / (1 + beta)  # ‖X‖², were it all noise
+            trace = share * moving * (1 - beta) / (1 + beta)  # ‖X‖², were it all noise
             state.update(_sketched(shape, covariances, trace, group["damping"]))
 
 
-def _shortfall(variances: Tensor, damping: float) -> float:
+def _shortfall(variances: Tensor, damping: float, moving: int) -> float:
     """Return the length of format 5's step as a share of Adam's, which today's step has.
 
     A longer step would jolt a run. So its second moment is raised to make up for this share, and
-    the step then grows to its new length as that moment fades.
+    the step then grows to its new length as that moment fades. Adam's step counts only the
+    ``moving`` entries, which have had a gradient.
     """
-    squared = (variances / (variances + damping * variances.mean())).mean()
-    return float(squared.sqrt()) if squared > 0 else 1.0
+    squared = (variances / (variances + damping * variances.mean())).sum() / moving
+    return float(squared.sqrt()) if 0 < squared < 1 else 1.0
 
 
 def _sketched(

@@ -13,7 +13,6 @@ from torch_fastrfb._precision import full_precision
 from torch_fastrfb.optim import numbers
 from torch_fastrfb.optim._engine import driver, fused, graphs, iterates, shards
 from torch_fastrfb.optim._engine.buckets import (
-    FROZEN_AFTER,
     Bucket,
     Group,
     Layout,
@@ -135,13 +134,16 @@ def _align_halves(move: _Move, states: States) -> list[Tensor]:
 
 
 def _count_idle(move: _Move, states: States) -> None:
-    """Note the parameters that sat out a step of their player."""
+    """Note the parameters that sat out a step of their player.
+
+    Buckets go by this count, since only parameters that stopped together hold the same scalars.
+    """
     everyone = move.layout.group["params"]
     if len(move.params) == len(everyone):
         return
     for param in set(everyone).difference(move.params):
         if (state := states.get(param, {})).get("step"):
-            state["idle"] = min(state.get("idle", 0) + 1, FROZEN_AFTER)
+            state["idle"] = state.get("idle", 0) + 1
 
 
 class _Block(driver.Block):

@@ -78,11 +78,13 @@ class SelfSetStrength(Tuner[StrengthState, ReflectedStep]):
             grad = scaling._unblocked(w, grad, s, t, proxes).mul_(t.sign)
         return [(grad, s.offset), (grad, grad), (s.offset, s.offset)]  # the offset is a·u
 
+    def recall(self, s: StrengthState) -> dict[str, Scalar]:
+        return {"last_strength": 1 * numbers.read(s.strength)}  # a copy: the state's is overwritten
+
     def tune(self, players: list[Player[StrengthState, ReflectedStep]]) -> None:
         for player in players:
             s, t, (slope, gradient, heading) = player.s, player.t, player.measured
             cosine = numbers.quotient(-t.sign * slope, (gradient * heading) ** 0.5, 0.0)
-            player.orders["last_strength"] = 1 * s.strength  # a copy: the state's is overwritten
             wanted = s.strength + t.reflection_rate * (cosine - t.margin)
             s.strength = numbers.clip(wanted, SHUT, t.max_reflection)
 
