@@ -8,7 +8,8 @@
 - Up to format 4, ``FastRFB`` without lr searched for its steps by another rule. Such a state keeps
   its iterate and its step, and the next step begins an opening.
 - Up to format 5, SOAP kept whole covariances and eigenbases, from which its directions are found.
-  The look-ahead kept its trail apart, which the offset holds too.
+  The look-ahead kept its trail apart, which the offset holds too. The count of idle steps stopped
+  at 30.
 """
 
 import math
